@@ -1,0 +1,54 @@
+"""Regularised couplings in JAX: projections, optimal transport, assignment and graph matching."""
+
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
+from jaxcouple._assignment.assign import assign
+from jaxcouple._maps import (
+    adaptive_softassign,
+    project_euclidean,
+    project_kl,
+    sdsn,
+    softassign,
+    sparseassign,
+)
+from jaxcouple._matching.annealed import Annealed
+from jaxcouple._matching.match import match_graphs
+from jaxcouple._results import Assignment, Coupling, Matching, Status
+from jaxcouple._solvers.ipeot import IPEOT
+from jaxcouple._solvers.newton import Newton
+from jaxcouple._solvers.psn import PSN
+from jaxcouple._solvers.sinkhorn import Sinkhorn
+from jaxcouple._solvers.unrolled import Unrolled
+from jaxcouple._transport import entropic_transport, quadratic_transport
+
+__version__ = "0.1.0"
+__all__ = [
+    "IPEOT",
+    "PSN",
+    "Annealed",
+    "Assignment",
+    "Coupling",
+    "Matching",
+    "Newton",
+    "Sinkhorn",
+    "Status",
+    "Unrolled",
+    "adaptive_softassign",
+    "assign",
+    "entropic_transport",
+    "match_graphs",
+    "project_euclidean",
+    "project_kl",
+    "quadratic_transport",
+    "sdsn",
+    "softassign",
+    "sparseassign",
+]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    # Imported on demand, so that `import jaxcouple` does not load optax.
+    if name == "optim":
+        return _importlib.import_module("jaxcouple.optim")
+    raise AttributeError(f"module 'jaxcouple' has no attribute {name!r}")

@@ -1,0 +1,50 @@
+"""A column potential for the exact assignment, from a rough entropic solve."""
+
+import math
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxcouple._costs.dense import Dense
+from jaxcouple._geometry.base import Problem
+from jaxcouple._geometry.kl import KL
+from jaxcouple._results import Status
+from jaxcouple._solvers.continuation import Reduction, continuation, finite
+from jaxcouple._solvers.implicit import potentials
+from jaxcouple._solvers.psn import PSN
+
+# ε is this share of the typical cost over n, which is about the gap between rival columns.
+_EPSILON = 0.1
+# Beyond this accuracy and these steps, Newton costs more than the paths that it saves.
+_TOL, _STEPS = 0.01, 100
+# The median of about this many costs is the typical one, whatever huge costs there are.
+_SAMPLE = 512
+
+
+def entropic_potential(
+    reduced: Float[Array, "n n"], rows: Bool[Array, " n"], cols: Bool[Array, " n"]
+) -> Float[Array, " n"]:
+    """g for a cost whose rows and columns have minimum 0, with as many real rows as columns."""
+    n = len(rows)
+    stride = n * n // _SAMPLE + 1
+    while math.gcd(stride, n) > 1:  # or the sample would stay in a few columns
+        stride += 1
+    sample = reduced.reshape(-1)[::stride]
+    typical = jnp.nanmedian(jnp.where((sample > 0) & (sample < jnp.inf), sample, jnp.nan))
+    size = rows.sum(dtype=reduced.dtype)
+    beta = jnp.float32(size / _EPSILON)
+    # In units of the typical cost, float32 is enough for any input.
+    cost = Dense((reduced / typical).astype(jnp.float32))
+    problem = Problem(
+        cost, (rows / size).astype(jnp.float32), (cols / size).astype(jnp.float32), beta
+    )
+    zeros = jnp.zeros(n, jnp.float32)
+    status = jnp.where(typical > 0, Status.CONVERGED, Status.INVALID).astype(jnp.int32)
+    cold = Reduction(zeros, zeros, cost.spread(zeros, zeros), status)
+    end = continuation(KL, problem, cold, None, PSN(), jnp.float32(_TOL), jnp.int32(_STEPS))
+    _, g = potentials(KL, beta, end.anchor, end.offsets)
+    g = jnp.where(cols, finite(typical * (g - (g * problem.q).sum())), 0)
+    # Potentials far above the optimum would round it away, so they are clipped to a lower bound
+    # on it. A cold start's potentials can grow as large as that too.
+    bound = jnp.maximum(finite(g.sum() + jnp.where(rows, (reduced - g).min(1), 0).sum()), 0)
+    return jnp.clip(g, -bound, bound)

@@ -1,0 +1,127 @@
+"""A cost, and the operators made from it, stored entry by entry."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float
+
+from jaxcouple._costs.anchor import Anchor, two_sum
+
+# A float32 product adds its terms one by one, and past this many its drift nears the default
+# tolerance. Longer sums use a reduction, which adds in a tree and takes about twice as long.
+_LONGEST_PLAIN_SUM = 128
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """a @ b in full precision, which is not the default on accelerators."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+class Matrix(NamedTuple):
+    """A linear operator. Solvers use its products, never its entries."""
+
+    entries: Float[Array, "m n"]
+
+    def dot(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
+        """M x, computed in the dtype of M."""
+        return matmul(self.entries, x.astype(self.entries.dtype)).astype(x.dtype)
+
+    def tdot(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
+        """Mᵀ y, computed in the dtype of M."""
+        return matmul(y.astype(self.entries.dtype), self.entries).astype(y.dtype)
+
+    def row_sums(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
+        """M x, with an error that does not grow with n."""
+        terms = x.size // 8  # along a row, the product keeps eight running sums
+        return (self.entries * x).sum(1) if self._drifts(terms) else self.dot(x)
+
+    def col_sums(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
+        """Mᵀ y, with an error that does not grow with m."""
+        return (self.entries * y[:, None]).sum(0) if self._drifts(y.size) else self.tdot(y)
+
+    def _drifts(self, terms: int) -> bool:
+        return self.entries.dtype == jnp.float32 and terms > _LONGEST_PLAIN_SUM
+
+    def sums(self) -> tuple[Float[Array, " m"], Float[Array, " n"]]:
+        """M 1 and Mᵀ 1."""
+        return self.entries.sum(1), self.entries.sum(0)
+
+    def col_squares(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
+        """The squared column norms of diag(y) M."""
+        scaled = self.entries * y.astype(self.entries.dtype)[:, None]
+        return jnp.square(scaled).sum(0).astype(y.dtype)
+
+    def peaks(self, axis: int) -> Array:
+        """The maxima along an axis."""
+        return self.entries.max(axis)
+
+    def scaled(self, y: Float[Array, " m"], x: Float[Array, " n"]) -> "Matrix":
+        """diag(y) M diag(x)."""
+        return Matrix(y[:, None] * self.entries * x)
+
+    def shifted(self, y: Float[Array, " m"], x: Float[Array, " n"]) -> "Matrix":
+        """M + y ⊕ x."""
+        return Matrix(self.entries + (y[:, None] + x))
+
+    def map(self, function: Callable[[Array], Array]) -> "Matrix":
+        """`function` of every entry."""
+        return Matrix(function(self.entries))
+
+    def astype(self, dtype: DTypeLike) -> "Matrix":
+        return Matrix(self.entries.astype(dtype))
+
+
+class Dense(NamedTuple):
+    """A cost matrix that holds +inf at forbidden and masked pairs, and −inf at invalid ones."""
+
+    entries: Float[Array, "m n"]
+
+    @classmethod
+    def masked(cls, cost: Array, rows: Bool[Array, " m"], cols: Bool[Array, " n"]) -> Self:
+        cost = jnp.where(jnp.isnan(cost), -jnp.inf, cost)
+        return cls(jnp.where(rows[:, None] & cols, cost, jnp.inf))
+
+    def _slack(self, anchor: Anchor) -> Array:
+        """f ⊕ g − C."""
+        row, col, lift = anchor
+        total, lost = two_sum(row.high[:, None], col.high)
+        return ((total - self.entries) + (lost + (row.low[:, None] + col.low))) + lift[:, None]
+
+    def row_min(self) -> Float[Array, " m"]:
+        return self.entries.min(1)
+
+    def col_min(self, f: Float[Array, " m"]) -> Float[Array, " n"]:
+        """The column minima of C − f ⊕ 0."""
+        return (self.entries - f[:, None]).min(0)
+
+    def top_slack(self, anchor: Anchor) -> Float[Array, " m"]:
+        """The row maxima of f ⊕ g − C; −inf where nothing is allowed."""
+        return self._slack(anchor).max(1)
+
+    def spread(self, f: Array, g: Array) -> Float[Array, ""]:
+        """The largest allowed entry of C − f ⊕ g, or 0."""
+        return jnp.where(self.entries < jnp.inf, (self.entries - f[:, None]) - g, 0).max()
+
+    def tempered(self, anchor: Anchor, beta: Array, link: Callable[[Array], Array]) -> Matrix:
+        """link(β(f ⊕ g − C)), with finite derivatives at forbidden pairs."""
+        slack = self._slack(anchor)
+        allowed = jnp.isfinite(slack)
+        return Matrix(link(jnp.where(allowed, beta * jnp.where(allowed, slack, 0), -jnp.inf)))
+
+    def inner(self, plan: Matrix) -> Float[Array, ""]:
+        """⟨plan, C⟩."""
+        return (plan.entries * jnp.where(plan.entries > 0, self.entries, 0)).sum()
+
+    def deviation(self, p: Array, q: Array) -> Float[Array, ""]:
+        """The standard deviation of the allowed costs under pqᵀ."""
+        allowed = jnp.isfinite(self.entries)
+        # Moving the costs into [0, 1] makes a constant give exactly 0, and no square overflow.
+        excess = jnp.where(allowed, self.entries - self.entries.min(), 0)
+        unit = jnp.where(excess.max() > 0, excess.max(), 1)
+        weight = jnp.where(allowed, p[:, None] * q, 0)
+        total = jnp.maximum(weight.sum(), jnp.finfo(p.dtype).tiny)
+        mean = (weight * (excess / unit)).sum() / total
+        return unit * jnp.sqrt((weight * jnp.square(excess / unit - mean)).sum() / total)

@@ -1,0 +1,91 @@
+"""Shape, dtype and option checks, run before a function's compiled core.
+
+Python and NumPy values stay in NumPy here, so that they cost no device call, and every scalar
+gets a fixed dtype, so that a new value never compiles again.
+"""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike
+
+Values: TypeAlias = ArrayLike | Sequence[Any]
+T = TypeVar("T")
+
+# What `error` must reach by default: about 100 roundings in float32, and ample in float64.
+_DEFAULT_TOL = {"float32": 1e-5, "float64": 1e-9}
+_LARGEST_COUNT = 2**31 - 1
+
+
+def _as_real(name: str, value: Any) -> Any:
+    try:
+        if not isinstance(value, jax.Array):
+            traced = isinstance(value, list | tuple) and any(
+                isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)
+            )
+            value = jnp.asarray(value) if traced else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise ValueError(f"{name} has dtype {value.dtype}; it needs a dense array of real numbers.")
+    return value
+
+
+def as_matrix(name: str, value: Values) -> Array:
+    """The main input, in the dtype of the result."""
+    array = _as_real(name, value)
+    if array.ndim != 2 or array.size == 0:
+        raise ValueError(
+            f"{name} has shape {array.shape}; it needs two dimensions, neither of them empty. "
+            "For a batch, use jax.vmap."
+        )
+    dtype = array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else np.dtype(float)
+    dtype = jax.dtypes.canonicalize_dtype(np.float32 if dtype.itemsize <= 4 else np.float64)
+    return as_array(name, array, array.shape, dtype)
+
+
+def as_array(name: str, value: Values, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Any other input, in the shape and dtype that the main input sets."""
+    array = _as_real(name, value)
+    if array.shape != shape:
+        needs = f"shape {shape}" if shape else "to be a scalar; for several values, use jax.vmap"
+        raise ValueError(f"{name} has shape {array.shape}; it needs {needs}.")
+    if array.dtype == dtype and not getattr(array, "weak_type", False):
+        return array
+    return array.astype(dtype)
+
+
+def as_optional(
+    name: str, value: Values | None, shape: tuple[int, ...], dtype: DTypeLike
+) -> Array | None:
+    """`as_array`, with None passed through."""
+    return None if value is None else as_array(name, value, shape, dtype)
+
+
+def as_tol(tol: ArrayLike | None, dtype: DTypeLike) -> Array:
+    """`tol`, or the dtype's default."""
+    return as_array("tol", _DEFAULT_TOL[np.dtype(dtype).name] if tol is None else tol, (), dtype)
+
+
+def as_max_iter(max_iter: ArrayLike | None, default: int) -> Array:
+    """`max_iter` or its default. A Python number too large to count to means no limit."""
+    if isinstance(max_iter, int | float | np.number):
+        max_iter = min(max_iter, _LARGEST_COUNT) if max_iter >= 0 else -1  # type: ignore[assignment]
+    return as_array("max_iter", default if max_iter is None else max_iter, (), np.int32)
+
+
+def as_method(method: T | None, choices: Sequence[type[T]], dtype: DTypeLike) -> T:
+    """`method` or the first of `choices`, with its numbers as scalars of `dtype`."""
+    if method is None:
+        method = choices[0]()
+    if not isinstance(method, tuple(choices)):
+        names = ", ".join(f"{choice.__name__}()" for choice in choices)
+        raise ValueError(f"method is {method!r}; this function needs one of: {names}.")
+    return jax.tree.map_with_path(
+        lambda path, number: as_array(f"method{jax.tree_util.keystr(path)}", number, (), dtype),
+        method,
+    )

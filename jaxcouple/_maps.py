@@ -1,0 +1,267 @@
+"""Coupling maps: maximise a regularised score over the Birkhoff or a transport polytope."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NoReturn
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from jaxcouple._costs.dense import Matrix
+from jaxcouple._geometry.euclidean import Euclidean
+from jaxcouple._geometry.kl import KL
+from jaxcouple._inputs import Values, as_max_iter
+from jaxcouple._results import Coupling, Status
+from jaxcouple._solvers.adaptive import sharpen
+from jaxcouple._solvers.coupling import Task, reciprocal
+from jaxcouple._solvers.newton import Newton
+from jaxcouple._solvers.request import EUCLIDEAN_METHODS, KL_METHODS, KLMethod, Request, request
+from jaxcouple._solvers.sdsn import alternate
+
+# A step removes a share of the error equal to the plan's density, so sparse plans need thousands.
+_SDSN_STEPS = 100_000
+
+
+def softassign(
+    score: Values,
+    p: Values | None = None,
+    q: Values | None = None,
+    *,
+    beta: ArrayLike | None = None,
+    gamma: ArrayLike | None = None,
+    method: KLMethod | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    init: Coupling | None = None,
+) -> Coupling:
+    """Maximise ⟨X, score⟩ − (1/β) Σ X log(X / pqᵀ) over X with row sums p and column sums q.
+
+    The plan is pqᵀ ⊙ exp(β(score + f ⊕ g)). When square, it loses at most log n / β per row against
+    the best assignment.
+
+    Args:
+        score: An m×n matrix. −inf forbids a pair.
+        p: Row weights; a 0 masks its row. With neither `p` nor `q`, rows sum to 1, columns to m/n.
+        q: Column weights, with the same total. If only one is given, the other is uniform.
+        beta: The inverse temperature; 1 if neither it nor `gamma` is given.
+        gamma: Sets β = γ log n, with n = max(real rows, real columns, 2).
+        method: `PSN()` (the default), `Sinkhorn()`, `IPEOT()` or `Unrolled()`.
+        tol: The bound on the result's `error`: 1e-5 in float32 and 1e-9 in float64 by default.
+        max_iter: The most sweeps and Newton steps to take.
+        init: An earlier result to start from, at any strength: the temperature transition.
+
+    Example:
+        >>> import jaxcouple as jc
+        >>> warm = jc.softassign([[2, 0], [0, 0]])
+        >>> cold = jc.softassign([[2, 0], [0, 0]], beta=3, init=warm)
+        >>> print(f"{warm.plan[0, 0]:.3f} {cold.plan[0, 0]:.3f}")
+        0.731 0.953
+    """
+    if beta is not None and gamma is not None:
+        raise ValueError("beta and gamma were both given; softassign needs at most one of them.")
+    asked = request("score", score, p, q, KL_METHODS, method, tol, max_iter, init)
+    if gamma is not None:
+        return _softassign(asked, asked.scalar("gamma", gamma), times_log_n=True)
+    return _softassign(asked, asked.scalar("beta", 1 if beta is None else beta), times_log_n=False)
+
+
+@partial(jax.jit, static_argnames="times_log_n")
+def _softassign(asked: Request, strength: Array, times_log_n: bool) -> Coupling:
+    task = Task(KL, asked, maximize=True)
+    beta = strength * task.log_size() if times_log_n else strength
+    return task.solve(beta, strength=beta, epsilon=reciprocal(beta))
+
+
+def sparseassign(
+    score: Values,
+    p: Values | None = None,
+    q: Values | None = None,
+    *,
+    theta: ArrayLike = 1.0,
+    method: Newton | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    init: Coupling | None = None,
+) -> Coupling:
+    """Maximise ⟨X, score⟩ − ‖X‖² / θ over X with row sums p and column sums q.
+
+    The plan is (θ/2) [score + f ⊕ g]₊, and has exact zeros. When square, it loses at most 1/θ per
+    row against the best assignment. The method is `Newton()`; the other arguments are those of
+    `softassign`.
+
+    Example:
+        >>> import jaxcouple as jc
+        >>> print(jc.sparseassign([[3, 0], [0, 2]]).plan.round(3))
+        [[1. 0.]
+         [0. 1.]]
+    """
+    asked = request("score", score, p, q, EUCLIDEAN_METHODS, method, tol, max_iter, init)
+    return _sparseassign(asked, asked.scalar("theta", theta))
+
+
+@jax.jit
+def _sparseassign(asked: Request, theta: Array) -> Coupling:
+    task = Task(Euclidean, asked, maximize=True)
+    return task.solve(theta / 2, strength=theta, epsilon=2 * reciprocal(theta))
+
+
+def project_kl(
+    kernel: Values,
+    p: Values | None = None,
+    q: Values | None = None,
+    *,
+    method: KLMethod | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    init: Coupling | None = None,
+) -> Coupling:
+    """Scale the rows and columns of a non-negative matrix to the sums p and q.
+
+    This is the projection in Kullback-Leibler divergence, `softassign(log(kernel), beta=1)`. Zeros
+    stay zero and have derivative 0. A negative entry is `INVALID`.
+
+    Example:
+        >>> import jaxcouple as jc
+        >>> print(jc.project_kl([[9, 1], [1, 1]]).plan.round(3))
+        [[0.75 0.25]
+         [0.25 0.75]]
+    """
+    return _project_kl(request("kernel", kernel, p, q, KL_METHODS, method, tol, max_iter, init))
+
+
+@jax.jit
+def _project_kl(asked: Request) -> Coupling:
+    one = jnp.ones((), asked.matrix.dtype)
+    return _softassign(asked._replace(matrix=log_kernel(asked.matrix)), one, times_log_n=False)
+
+
+def log_kernel(kernel: Array) -> Array:
+    """The logarithm, with derivative 0 where it is −inf or NaN."""
+    rest = jnp.where(kernel == 0, -jnp.inf, jnp.nan)
+    return jnp.where(kernel > 0, jnp.log(jnp.where(kernel > 0, kernel, 1)), rest)
+
+
+def project_euclidean(
+    matrix: Values,
+    p: Values | None = None,
+    q: Values | None = None,
+    *,
+    method: Newton | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    init: Coupling | None = None,
+) -> Coupling:
+    """The non-negative matrix with row sums p and column sums q that is nearest to `matrix`.
+
+    This is `sparseassign(matrix, theta=2)`.
+
+    Example:
+        >>> import jaxcouple as jc
+        >>> print(jc.project_euclidean([[1, 0], [0, 0]]).plan.round(3))
+        [[0.75 0.25]
+         [0.25 0.75]]
+    """
+    asked = request("matrix", matrix, p, q, EUCLIDEAN_METHODS, method, tol, max_iter, init)
+    return _sparseassign(asked, asked.scalar("theta", 2))
+
+
+def adaptive_softassign(
+    score: Values,
+    p: Values | None = None,
+    q: Values | None = None,
+    *,
+    eta: ArrayLike = 0.05,
+    gamma: ArrayLike = 5.0,
+    method: KLMethod | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    init: Coupling | None = None,
+) -> Coupling:
+    """`softassign` at the first β of (γ + 1) log n, (γ + 2) log n, … at which the plan has settled.
+
+    The plan has settled when no column has moved by more than `eta` of its weight, in the 1-norm,
+    since the β before. `strength` reports the β reached, and derivatives hold the number of
+    increments fixed. The increments suit scores of order 1. `max_iter` covers all the solves, and
+    the other arguments are those of `softassign`, without `Unrolled`.
+
+    Example:
+        >>> import jaxcouple as jc
+        >>> result = jc.adaptive_softassign([[1, 0], [0, 1]], eta=0.01)
+        >>> print(f"{result.strength:.2f} {result.plan[0, 0]:.3f}")
+        5.55 0.996
+    """
+    asked = request("score", score, p, q, KL_METHODS[:-1], method, tol, max_iter, init)
+    return _adaptive_softassign(asked, asked.scalar("eta", eta), asked.scalar("gamma", gamma))
+
+
+@jax.jit
+def _adaptive_softassign(asked: Request, eta: Array, gamma: Array) -> Coupling:
+    task = Task(KL, asked, maximize=True)
+    solution, increments, settled = sharpen(task, *lax.stop_gradient((eta, gamma)))
+    beta = (gamma + increments) * task.log_size()
+    result = task.package(task.problem(beta)[0], solution, strength=beta, epsilon=reciprocal(beta))
+    status = jnp.where(settled, result.status, jnp.maximum(result.status, Status.MAX_ITER))
+    return replace(result, status=status)
+
+
+def sdsn(
+    matrix: Values,
+    p: Values | None = None,
+    q: Values | None = None,
+    *,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+) -> Coupling:
+    """A non-negative matrix with row sums p and column sums q, by alternating projections.
+
+    Each step shifts the rows and columns to their sums and then clips at 0. **The result is
+    feasible but in general not the nearest point**: for that, or for derivatives, use
+    `project_euclidean`. The potentials are the summed shifts, and `objective` is
+    ⟨X, matrix⟩ − ‖X‖² / 2. Forbidden pairs that leave no feasible plan end as `MAX_ITER`, unless
+    they close a whole row or column.
+
+    Example:
+        >>> import jaxcouple as jc
+        >>> matrix = [[2, 1, 0], [0, 0, 0], [0, 0, 1]]
+        >>> print(f"{jc.sdsn(matrix).plan[0, 0]:.3f} {jc.project_euclidean(matrix).plan[0, 0]:.3f}")
+        0.786 0.800
+    """
+    asked = request("matrix", matrix, p, q, EUCLIDEAN_METHODS, None, tol, None, None)
+    return _sdsn(asked._replace(max_iter=as_max_iter(max_iter, _SDSN_STEPS)))
+
+
+@jax.custom_jvp
+@jax.jit
+def _sdsn(asked: Request) -> Coupling:
+    task, one = Task(Euclidean, asked, maximize=True), jnp.ones((), asked.matrix.dtype)
+    (cost, p, q, _), cold = task.problem(one)
+    failed, mass = cold.status >= Status.INFEASIBLE, task.mass
+    steps = jnp.where(failed, 0, jnp.maximum(asked.max_iter, 1))
+    end = alternate(-cost.entries, mass * p, mass * q, mass * asked.tol, steps)
+    gauge, linear = (end.col_shift * q).sum(), -cost.inner(Matrix(end.plan))
+    values = dict(
+        plan=end.plan,
+        row_potential=jnp.where(p > 0, end.row_shift + gauge, 0),
+        col_potential=jnp.where(q > 0, end.col_shift - gauge, 0),
+        linear=linear,
+        objective=linear - jnp.square(end.plan).sum() / 2,
+        error=end.error / mass,
+    )
+    status = jnp.where(end.error <= mass * asked.tol, Status.CONVERGED, end.status())
+    return Coupling(
+        **{name: jnp.where(failed, jnp.nan, value) for name, value in values.items()},
+        strength=2 * one,
+        epsilon=one,
+        iterations=end.steps,
+        status=jnp.where(failed, cold.status, status).astype(jnp.int32),
+    )
+
+
+@_sdsn.defjvp
+def _sdsn_jvp(primals: object, tangents: object) -> NoReturn:
+    raise TypeError(
+        "sdsn has no derivative, as its result is not the solution of a smooth problem. "
+        "Use project_euclidean, or put jax.lax.stop_gradient around the input."
+    )

@@ -1,0 +1,1 @@
+"""Graph matching: one outer loop, and a file per method."""

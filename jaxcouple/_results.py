@@ -1,0 +1,164 @@
+"""What the solvers return."""
+
+import enum
+from dataclasses import dataclass, fields
+from typing import ClassVar, Self
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. A result's `status` is an integer array of these values."""
+
+    CONVERGED = 0
+    """The tolerance, or a matcher's stopping rule, was met."""
+    MAX_ITER = 1
+    """The iterations ran out first. The plan is the last iterate."""
+    STALLED = 2
+    """The dtype's rounding floor was met first. The plan is the last iterate."""
+    INFEASIBLE = 3
+    """No plan has these marginals and avoids the forbidden pairs. The plan is NaN."""
+    INVALID = 4
+    """The input holds a value that means nothing, such as NaN. The plan is NaN."""
+
+
+_ADVICE = {
+    Status.MAX_ITER: "the iterations ran out. Raise max_iter, loosen tol or regularise more.",
+    Status.STALLED: "tol is below what this dtype can resolve here. Loosen tol or use float64.",
+    Status.INFEASIBLE: (
+        "no solution meets the constraints. Check that the totals of p and q agree within 0.1%, "
+        "and that the forbidden pairs leave every row and column enough partners."
+    ),
+    Status.INVALID: (
+        "the input holds a value that has no meaning. Look for a NaN, a cost of -inf (a score of "
+        "+inf), a negative or infinite weight, a strength that is not positive and finite, a "
+        "negative tol or max_iter, or a method's number outside its range."
+    ),
+}
+
+
+def _describe(name: str, value: object) -> str:
+    """One field for a repr: a scalar by its value, anything else by its type."""
+    if isinstance(value, jax.core.Tracer) or not isinstance(value, jax.Array | np.ndarray):
+        return repr(value)
+    if name == "status":
+        codes, counts = np.unique(value, return_counts=True)
+        names = [Status(code).name if code in list(Status) else str(code) for code in codes]
+        if value.ndim == 0:
+            return names[0]
+        return ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
+    return f"{value.item():.6g}" if value.ndim == 0 else f"{value.dtype}{list(value.shape)}"
+
+
+class _Result:
+    """What every result offers, given its `status`."""
+
+    __dataclass_fields__: ClassVar[dict]
+    status: Int[Array, ""]
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether `status` is `Status.CONVERGED`."""
+        return self.status == Status.CONVERGED
+
+    def check(self) -> Self:
+        """Return this result if every member of it converged. For use outside `jit`.
+
+        Raises:
+            RuntimeError: with the first failure's status, batch index and what to try.
+        """
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError("check() needs values: call it outside jit and vmap, or read status.")
+        status = np.asarray(self.status)
+        failures = np.argwhere(status != Status.CONVERGED)
+        if len(failures) == 0:
+            return self
+        index = tuple(failures[0].tolist())
+        cause = Status(status[index])
+        message = cause.name
+        if index:
+            message += f" at batch index {list(index)} ({len(failures)} of {status.size} failed)"
+        if cause < Status.INFEASIBLE and hasattr(self, "error"):
+            message += f" with error {np.asarray(self.error)[index]:.2g}"
+        raise RuntimeError(f"{message}: {_ADVICE[cause]}")
+
+    def __repr__(self) -> str:
+        items = [f"{f.name}={_describe(f.name, getattr(self, f.name))}" for f in fields(self)]
+        lines = [", ".join(items[start : start + 3]) for start in range(0, len(items), 3)]
+        return f"{type(self).__name__}(\n  " + ",\n  ".join(lines) + "\n)"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Coupling(_Result):
+    """A regularised coupling.
+
+    Attributes:
+        plan: The coupling itself.
+        row_potential: The dual variable f; 0 on masked rows.
+        col_potential: The dual variable g, with ⟨g, q⟩ = 0; 0 on masked columns.
+        linear: ⟨plan, score⟩ or ⟨plan, cost⟩.
+        objective: The value with the regulariser. It is evaluated on the dual, where its error is
+            of second order in `error`.
+        strength: The β or θ that was used.
+        epsilon: The same as 1/β or 2/θ.
+        error: (‖plan·1 − p‖₁ + ‖planᵀ·1 − q‖₁) / Σp, measured on `plan`.
+        iterations: Sweeps and Newton steps, over all stages.
+        status: A value of `Status`.
+    """
+
+    plan: Float[Array, "m n"]
+    row_potential: Float[Array, " m"]
+    col_potential: Float[Array, " n"]
+    linear: Float[Array, ""]
+    objective: Float[Array, ""]
+    strength: Float[Array, ""]
+    epsilon: Float[Array, ""]
+    error: Float[Array, ""]
+    iterations: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Assignment(_Result):
+    """An optimal one-to-one assignment.
+
+    Attributes:
+        match: The column given to each row, or −1.
+        objective: The sum of the matched entries.
+        row_potential: The dual variable f. f ⊕ g ≤ cost (≥ when maximising), with equality on the
+            matched pairs, and Σf + Σg = `objective`.
+        col_potential: The dual variable g. Both are 0 where masked or unmatched.
+        status: A value of `Status`.
+    """
+
+    match: Int[Array, " m"]
+    objective: Float[Array, ""]
+    row_potential: Float[Array, " m"]
+    col_potential: Float[Array, " n"]
+    status: Int[Array, ""]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Matching(_Result):
+    """A matching between the nodes of two graphs.
+
+    Attributes:
+        match: The node of the second graph given to each node of the first, or −1.
+        plan: The soft matching that was rounded to `match`.
+        confidence: `plan[i, match[i]]`, or 0 when unmatched.
+        objective: The value of `match`.
+        iterations: Matching steps.
+        status: A value of `Status`. `CONVERGED` says nothing about global optimality.
+    """
+
+    match: Int[Array, " m"]
+    plan: Float[Array, "m n"]
+    confidence: Float[Array, " m"]
+    objective: Float[Array, ""]
+    iterations: Int[Array, ""]
+    status: Int[Array, ""]

@@ -1,0 +1,123 @@
+"""From a request to a `Coupling`: pose the problem, solve it, package the result."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxcouple._costs.dense import Dense
+from jaxcouple._geometry.base import Geometry, Problem
+from jaxcouple._marginals import Marginals, marginal_error, marginals
+from jaxcouple._results import Coupling, Status
+from jaxcouple._solvers.continuation import Reduction, Solution, Warm, continuation, reduce
+from jaxcouple._solvers.implicit import dual, optimum, potentials, tracked
+from jaxcouple._solvers.request import Request
+from jaxcouple._solvers.unrolled import Unrolled
+
+
+class Task:
+    """A request posed as a minimisation at mass 1. With `maximize`, its matrix is a score."""
+
+    def __init__(self, geometry: type[Geometry], request: Request, maximize: bool) -> None:
+        self.geometry, self.request, self.sign = geometry, request, -1 if maximize else 1
+        self.marginals: Marginals = marginals(
+            request.matrix, request.p, request.q, len(request.matrix) if maximize else 1
+        )
+        p, q, mass, _ = self.marginals
+        self.mass = jnp.where(mass > 0, mass, 1)
+        self.cost = Dense.masked(-request.matrix if maximize else request.matrix, p > 0, q > 0)
+
+    def log_size(self) -> Array:
+        """The log n of β = γ log n."""
+        p, q = self.marginals.p, self.marginals.q
+        size = jnp.maximum(jnp.maximum((p > 0).sum(), (q > 0).sum()), 2)
+        return jnp.log(size.astype(p.dtype))
+
+    def problem(self, beta: Array) -> tuple[Problem, Reduction]:
+        """The problem at β = 1/ε, and its cold start, whose status holds every fault so far."""
+        request = self.request
+        unit_beta, _ = self.geometry.unit_mass(*lax.stop_gradient((beta, self.mass)))
+        valid = (unit_beta > 0) & (unit_beta < jnp.inf)
+        unit_beta, _ = self.geometry.unit_mass(jnp.where(valid, beta, 1), self.mass)
+        problem = Problem(self.cost, self.marginals.p, self.marginals.q, unit_beta)
+        valid &= (request.tol >= 0) & (request.max_iter >= 0) & request.method.valid()
+        cold = reduce(lax.stop_gradient(problem))
+        status = jnp.where(valid, jnp.maximum(cold.status, self.marginals.status), Status.INVALID)
+        return problem, cold._replace(status=status)
+
+    def warm(self) -> Warm | None:
+        """The user's `init`, at mass 1."""
+        if self.request.init is None:
+            return None
+        f, g, epsilon = self.request.init
+        beta, gain = self.geometry.unit_mass(1 / epsilon, self.mass)
+        return Warm(f - gain, g, beta)
+
+    def run(
+        self, problem: Problem, cold: Reduction, warm: Warm | None, max_iter: Array
+    ) -> Solution:
+        """Apply the method. Only `Unrolled` lets derivatives through."""
+        method, tol = lax.stop_gradient((self.request.method, self.request.tol))
+        cold, warm = lax.stop_gradient((cold, warm))
+        if isinstance(method, Unrolled):
+            return method.solve(problem, cold, warm, max_iter)
+        problem = lax.stop_gradient(problem)
+        return continuation(self.geometry, problem, cold, warm, method, tol, max_iter)
+
+    def solve(self, beta: Array, strength: Array, epsilon: Array) -> Coupling:
+        """The coupling at β = 1/ε. `strength` and `epsilon` are only reported."""
+        problem, cold = self.problem(beta)
+        solution = self.run(problem, cold, self.warm(), self.request.max_iter)
+        return self.package(problem, solution, strength, epsilon)
+
+    def package(
+        self, problem: Problem, solution: Solution, strength: Array, epsilon: Array
+    ) -> Coupling:
+        """Attach the derivatives, measure the plan, and restore the user's mass and sign."""
+        geometry, (anchor, offsets, penalty, iterations, status) = self.geometry, solution
+        failed = status >= Status.INFEASIBLE
+        # A failed member's arithmetic may give NaN, which must not reach a shared parameter's
+        # gradient. Its small inputs are cut off here, and its cost by forbidding every pair.
+        p, q, beta, mass, safe_mass, strength, epsilon = (
+            jnp.where(failed, lax.stop_gradient(value), value)
+            for value in (*problem[1:], self.marginals.mass, self.mass, strength, epsilon)
+        )
+        problem = Problem(problem.cost, p, q, beta)
+        anchor = anchor._replace(lift=jnp.where(failed, -jnp.inf, anchor.lift))
+        if isinstance(self.request.method, Unrolled):
+            objective = dual(geometry, problem, anchor, offsets)
+        else:
+            offsets = tracked(geometry, problem, anchor, offsets)
+            objective = optimum(geometry, problem, anchor, offsets, penalty)
+
+        def checked(value: Array) -> Array:
+            return jnp.where(failed, jnp.nan, value)
+
+        plan = geometry(problem, anchor).plan(offsets).map(lambda entry: checked(mass * entry))
+        f, g = potentials(geometry, beta, anchor, offsets)
+        gauge, (_, gain) = (g * q).sum(), geometry.unit_mass(beta, safe_mass)
+        error = lax.stop_gradient(marginal_error(*plan.sums(), mass * p, mass * q) / safe_mass)
+        return Coupling(
+            plan=plan.entries,
+            row_potential=checked(jnp.where(p > 0, f + gauge + gain, 0)),
+            col_potential=checked(jnp.where(q > 0, g - gauge, 0)),
+            linear=checked(self.sign * self.cost.inner(plan)),
+            objective=checked(self.sign * mass * (objective + gain)),
+            strength=strength,
+            epsilon=epsilon,
+            error=error,
+            iterations=iterations,
+            status=verdict(status, error, self.request.tol),
+        )
+
+
+def verdict(status: Array, error: Array, tol: Array) -> Array:
+    """The status to report. Only the returned plan's own error can make it `CONVERGED`."""
+    short = jnp.where(status == Status.CONVERGED, Status.STALLED, status)
+    met = (status <= Status.MAX_ITER) & (error <= tol)
+    return jnp.where(met, Status.CONVERGED, short).astype(jnp.int32)
+
+
+def reciprocal(value: Array) -> Array:
+    """1 / value, with no NaN in the derivative where the value is not a valid strength."""
+    valid = value > 0
+    return jnp.where(valid, 1 / jnp.where(valid, value, 1), lax.stop_gradient(1 / value))

@@ -1,0 +1,85 @@
+"""What a method gives the continuation, and the loop that runs its steps within a stage."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxcouple._geometry.base import Geometry, Point
+
+# Under this many roundings, an error that has stopped falling is taken to be at the floor.
+_NOISE = 1000
+
+
+class Progress(NamedTuple):
+    """A stage's iterate."""
+
+    point: Point
+    steps: Int[Array, ""]
+    rate: Float[Array, ""]  # the factor by which the last Newton step cut the error, or 0
+
+
+class Goal(NamedTuple):
+    """When a stage ends."""
+
+    tol: Float[Array, ""]
+    steps: Int[Array, ""]
+
+    def open(self, progress: Progress) -> Bool[Array, ""]:
+        """Whether another step is wanted. Every inner loop asks, or a batch would wait on it."""
+        point = progress.point
+        return (point.error > self.tol) & (progress.steps < self.steps) & point.near
+
+
+class Method(ABC):
+    """A schedule for β and a step. Subclasses are frozen pytrees of numbers."""
+
+    max_iter: ClassVar[int]  # the default
+    patience: ClassVar[int]  # steps without a better error that show a stall
+
+    def valid(self) -> ArrayLike:
+        """Whether the method's numbers are in range."""
+        return True
+
+    @abstractmethod
+    def schedule(self, easy: Array, target: Array) -> tuple[Array, ArrayLike]:
+        """The first β, and the largest factor between one stage's β and the next."""
+
+    def waypoint(self, goal: Goal) -> Goal:
+        """The goal of a stage before the last, given the continuation's proposal."""
+        return goal
+
+    @abstractmethod
+    def step(self, stage: Geometry, progress: Progress, goal: Goal) -> Progress:
+        """Take at least one step, and none beyond the goal."""
+
+    def run(self, stage: Geometry, goal: Goal) -> tuple[Progress, Bool[Array, ""]]:
+        """Step from the anchor until the goal closes. Also say whether the error stalled."""
+        point = stage.start()
+        noise = _NOISE * jnp.finfo(point.error.dtype).eps
+
+        def step(state: _Run) -> _Run:
+            progress = self.step(stage, state.progress, goal)
+            error = progress.point.error
+            better = (error < state.best) | (error > noise)
+            return _Run(
+                progress, jnp.minimum(error, state.best), jnp.where(better, 0, state.idle + 1)
+            )
+
+        start = Progress(
+            point, -jnp.isinf(point.error).astype(jnp.int32), jnp.zeros_like(point.error)
+        )
+        end = lax.while_loop(
+            lambda state: goal.open(state.progress) & (state.idle < self.patience),
+            step,
+            _Run(start, point.error, jnp.int32(0)),
+        )
+        return end.progress, end.idle >= self.patience
+
+
+class _Run(NamedTuple):
+    progress: Progress
+    best: Array
+    idle: Array

@@ -1,0 +1,118 @@
+"""The damped Newton step on the dual, for both geometries."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from jaxcouple._geometry.base import Change, Geometry, Point
+from jaxcouple._solvers.linear import System
+from jaxcouple._solvers.loops import when
+from jaxcouple._solvers.method import Goal, Method, Progress
+
+# CG's relative residual. A tighter one far from the solution buys nothing.
+_FORCING = 0.2
+# The last step aims at this share of the tolerance.
+_AIM = 0.3
+# A truncated CG still ascends, and a fresh system is then worth more than further steps.
+_CG_STEPS = 200
+# The diagonal is raised by this many of W's roundings, so that the system stays definite.
+_RIDGE = 8
+# Below this error, a step that gains less than `_SLOW` is being held back by float32 weights.
+_FINE, _SLOW = 1e-5, 0.5
+# The line search: the share of the predicted gain to insist on, the cut, and the most trials.
+_ARMIJO, _BACKTRACK, _TRIALS = 1e-4, 0.3, 8
+# The rounding error of a gain, in roundings of the longest step.
+_NOISE = 4
+
+
+def _scaled(factor: Array, change: Change) -> Change:
+    return jax.tree.map(lambda part: factor * part, change)
+
+
+def _inner(a: Change, b: Change) -> Array:
+    return jax.tree.reduce(jnp.add, jax.tree.map(lambda x, y: (x * y).sum(), a, b))
+
+
+def _direction(stage: Geometry, point: Point, goal: Goal, active: Array, precise: bool) -> Change:
+    """The Newton step per unit of error. At that scale, float32 products cannot underflow."""
+    weights, row_damping, col_damping = stage.model(point, precise)
+    ridge = 1 + _RIDGE * float(jnp.finfo(point.error.dtype if precise else jnp.float32).eps)
+    system = System(
+        weights, ridge * weights.row_sums + row_damping, ridge * weights.col_sums + col_damping
+    )
+    # Forcing that falls with the error converges superlinearly, but need not overshoot the goal.
+    rtol = jnp.minimum(jnp.maximum(jnp.sqrt(point.error), _AIM * goal.tol / point.error), _FORCING)
+    rhs = _scaled(1 / point.error, stage.residual(point))
+    return system.solve(rhs, rtol, jnp.where(active, _CG_STEPS, 0))
+
+
+class _Search(NamedTuple):
+    point: Point
+    trials: Array  # how many are left
+
+
+def _line_search(stage: Geometry, start: Point, step: Change, active: Array) -> Point:
+    """Backtrack until the dual rises. If it never does, stay at the start."""
+    longest = jax.tree.reduce(jnp.maximum, jax.tree.map(lambda part: jnp.abs(part).max(), step))
+    first = jnp.minimum(start.error, stage.longest_step() / longest)
+    slope, marginals = _inner(stage.residual(start), step), Change(stage.p, stage.q)
+    origin = Change(*stage.shifts(start.offsets))
+
+    def trial(search: _Search) -> _Search:
+        length = first * _BACKTRACK ** (_TRIALS - search.trials)
+        point = stage.evaluate(stage.moved(start.offsets, _scaled(length, step)))
+        moved = jax.tree.map(jnp.subtract, Change(*stage.shifts(point.offsets)), origin)
+        gain = _inner(marginals, moved) - (point.penalty - start.penalty)
+        # A gain lost in rounding is judged by the trapezoid rule on the slopes (Hager and Zhang).
+        noise = _NOISE * jnp.finfo(gain.dtype).eps * stage.longest_step()
+        trapezoid = length * (slope + _inner(stage.residual(point), step)) / 2
+        accept = jnp.where(jnp.abs(gain) > noise, gain, trapezoid) > _ARMIJO * length * slope
+        return _Search(point, jnp.where(accept, -1, search.trials - 1))
+
+    search = _Search(start, jnp.where(active & (slope > 0), _TRIALS, jnp.zeros_like(slope)))
+    search = lax.while_loop(lambda search: search.trials > 0, trial, search)
+    return jax.tree.map(
+        lambda new, old: jnp.where(search.trials < 0, new, old), search.point, start
+    )
+
+
+def newton_step(stage: Geometry, progress: Progress, goal: Goal) -> Progress:
+    """One damped Newton step, with the linear system in float32 for as long as that works."""
+    point, active = progress.point, goal.open(progress)
+    if point.error.dtype == jnp.float32:
+        precise = jnp.asarray(False)
+        step = _direction(stage, point, goal, active, precise=False)
+    else:
+        precise = active & (point.error < _FINE) & (progress.rate > _SLOW)
+        step = _direction(stage, point, goal, active & ~precise, precise=False)
+        step = when(precise, lambda _: _direction(stage, point, goal, precise, precise=True), step)
+    new = _line_search(stage, point, step, active)
+    return Progress(new, progress.steps + 1, jnp.where(precise, 1, new.error / point.error))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Newton(Method):
+    """Damped semismooth Newton with continuation, for the Euclidean maps.
+
+    Attributes:
+        growth: The largest factor between one stage's strength and the next; more than 1.
+    """
+
+    growth: ArrayLike = 4.0
+
+    max_iter = 2_000
+    patience = 6
+
+    def valid(self) -> ArrayLike:
+        return jnp.greater(self.growth, 1)
+
+    def schedule(self, easy: Array, target: Array) -> tuple[Array, ArrayLike]:
+        return easy, self.growth
+
+    def step(self, stage: Geometry, progress: Progress, goal: Goal) -> Progress:
+        return newton_step(stage, progress, goal)

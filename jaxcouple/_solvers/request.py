@@ -1,0 +1,77 @@
+"""The arguments that the maps and the transport functions share."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+from jaxtyping import Array, ArrayLike
+
+from jaxcouple._inputs import (
+    Values,
+    as_array,
+    as_matrix,
+    as_max_iter,
+    as_method,
+    as_optional,
+    as_tol,
+)
+from jaxcouple._results import Coupling
+from jaxcouple._solvers.ipeot import IPEOT
+from jaxcouple._solvers.method import Method
+from jaxcouple._solvers.newton import Newton
+from jaxcouple._solvers.psn import PSN
+from jaxcouple._solvers.sinkhorn import Sinkhorn
+from jaxcouple._solvers.unrolled import Unrolled
+
+KLMethod: TypeAlias = PSN | Sinkhorn | IPEOT | Unrolled
+# The first of each is the default.
+KL_METHODS = (PSN, Sinkhorn, IPEOT, Unrolled)
+EUCLIDEAN_METHODS = (Newton,)
+
+
+class Request(NamedTuple):
+    """Checked arguments, with their defaults filled in."""
+
+    matrix: Array
+    p: Array | None
+    q: Array | None
+    method: Method | Unrolled
+    tol: Array
+    max_iter: Array
+    init: tuple[Array, Array, Array] | None  # f, g and ε
+
+    def scalar(self, name: str, value: ArrayLike) -> Array:
+        """A further argument, as a scalar of the result's dtype."""
+        return as_array(name, value, (), self.matrix.dtype)
+
+
+def request(
+    name: str,
+    matrix: Values,
+    p: Values | None,
+    q: Values | None,
+    methods: Sequence[type[Method | Unrolled]],
+    method: Method | Unrolled | None,
+    tol: ArrayLike | None,
+    max_iter: ArrayLike | None,
+    init: Coupling | None,
+) -> Request:
+    """Check shapes and options. `name` is what the user calls the matrix."""
+    matrix = as_matrix(name, matrix)
+    (m, n), dtype = matrix.shape, matrix.dtype
+    method = as_method(method, methods, dtype)
+    if init is not None and not isinstance(init, Coupling):
+        raise ValueError(f"init is a {type(init).__name__}; it needs an earlier Coupling.")
+    return Request(
+        matrix=matrix,
+        p=as_optional("p", p, (m,), dtype),
+        q=as_optional("q", q, (n,), dtype),
+        method=method,
+        tol=as_tol(tol, dtype),
+        max_iter=as_max_iter(max_iter, method.max_iter),
+        init=init
+        and (
+            as_array("init.row_potential", init.row_potential, (m,), dtype),
+            as_array("init.col_potential", init.col_potential, (n,), dtype),
+            as_array("init.epsilon", init.epsilon, (), dtype),
+        ),
+    )

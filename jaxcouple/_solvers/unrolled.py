@@ -1,0 +1,72 @@
+"""A fixed number of Sinkhorn sweeps, differentiated step by step."""
+
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from jaxcouple._costs.anchor import Anchor
+from jaxcouple._geometry.base import Problem
+from jaxcouple._geometry.kl import KL
+from jaxcouple._results import Status
+from jaxcouple._solvers.continuation import Reduction, Solution, Warm, finite
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Unrolled:
+    """`steps` log-domain Sinkhorn sweeps, whose derivatives are those of the sweeps themselves.
+
+    It serves experiments that compare unrolled with implicit gradients. It never stops early, and
+    `tol` only decides the status. The backward pass stores two vectors per sweep.
+
+    Attributes:
+        steps: The number of sweeps. It is static: a new value compiles again.
+    """
+
+    steps: int = field(default=100, metadata={"static": True})
+
+    max_iter: ClassVar[int] = 2**31 - 1
+
+    def __post_init__(self) -> None:
+        if isinstance(self.steps, bool) or not hasattr(self.steps, "__index__") or self.steps < 0:
+            raise ValueError(f"steps is {self.steps!r}; it needs a Python integer, 0 or more.")
+
+    def valid(self) -> ArrayLike:
+        return True
+
+    def solve(
+        self, problem: Problem, cold: Reduction, warm: Warm | None, max_iter: Array
+    ) -> Solution:
+        """Sweep from g = 0, or from the warm start. A smaller `max_iter` skips the last sweeps."""
+        sound = cold.status == Status.CONVERGED
+        cost, p, q, beta = problem
+        p, q, beta = (jnp.where(sound, x, lax.stop_gradient(x)) for x in (p, q, beta))
+        problem = Problem(cost, p, q, beta)
+
+        def balanced_rows(anchor: Anchor) -> Anchor:
+            top = finite(cost.top_slack(anchor))
+            anchor = anchor._replace(lift=jnp.where(sound, -lax.stop_gradient(top), -jnp.inf))
+            sums = KL(problem, anchor).kernel.row_sums(q)
+            return anchor._replace(lift=anchor.lift - jnp.log(jnp.where(sums > 0, sums, 1)) / beta)
+
+        @jax.checkpoint
+        def sweep(anchor: Anchor, index: Array) -> tuple[Anchor, None]:
+            rows = balanced_rows(anchor)
+            slack = cost.tempered(rows, beta, lambda z: z)
+            top = finite(lax.stop_gradient(slack.peaks(0)))
+            sums = slack.shifted(jnp.zeros_like(p), -top).map(jnp.exp).col_sums(p)
+            col_shift = -(top + jnp.log(jnp.where(sums > 0, sums, 1))) / beta
+            new = rows._replace(lift=finite(rows.lift)).plus(jnp.zeros_like(p), col_shift)
+            return jax.tree.map(lambda a, b: jnp.where(index < max_iter, a, b), new, anchor), None
+
+        g = jnp.zeros_like(q) if warm is None else finite(warm.g)
+        anchor, _ = lax.scan(sweep, Anchor.of(cold.f, g), jnp.arange(self.steps))
+        status = jnp.where(sound, Status.MAX_ITER, cold.status)
+        steps = jnp.where(sound, jnp.minimum(self.steps, max_iter), 0)
+        return Solution(
+            balanced_rows(anchor), KL.origin(problem), jnp.zeros_like(beta), steps, status
+        )

@@ -1,0 +1,98 @@
+"""Regularised optimal transport: minimise a cost over the transport polytope."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from jaxcouple._geometry.euclidean import Euclidean
+from jaxcouple._geometry.kl import KL
+from jaxcouple._inputs import Values
+from jaxcouple._results import Coupling
+from jaxcouple._solvers.coupling import Task, reciprocal
+from jaxcouple._solvers.newton import Newton
+from jaxcouple._solvers.request import EUCLIDEAN_METHODS, KL_METHODS, KLMethod, Request, request
+
+# The default ε as a share of the costs' deviation: a plan that is sharp but quick to find.
+_DEFAULT_EPSILON = 0.05
+
+
+def entropic_transport(
+    cost: Values,
+    p: Values | None = None,
+    q: Values | None = None,
+    *,
+    epsilon: ArrayLike | None = None,
+    method: KLMethod | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    init: Coupling | None = None,
+) -> Coupling:
+    """Minimise ⟨P, cost⟩ + ε Σ P log(P / pqᵀ) over plans P with row sums p and column sums q.
+
+    The plan is pqᵀ ⊙ exp((f ⊕ g − cost) / ε).
+
+    Args:
+        cost: An m×n matrix. +inf forbids a pair.
+        p: Row weights; a 0 masks its row. With neither `p` nor `q`, both are uniform probabilities.
+        q: Column weights, with the same total. If only one is given, the other is uniform.
+        epsilon: The regularisation. By default, 0.05 times the standard deviation of the allowed
+            costs under pqᵀ (or 1 if that is 0), which derivatives treat as a constant.
+        method: `PSN()` (the default), `Sinkhorn()`, `IPEOT()` or `Unrolled()`.
+        tol: The bound on the result's `error`: 1e-5 in float32 and 1e-9 in float64 by default.
+        max_iter: The most sweeps and Newton steps to take.
+        init: An earlier result to start from, at any strength.
+
+    Example:
+        >>> import jaxcouple as jc
+        >>> result = jc.entropic_transport([[1, 2], [2, 1]], epsilon=1e-3)
+        >>> print(result.check().plan.round(3))
+        [[0.5 0. ]
+         [0.  0.5]]
+    """
+    asked = request("cost", cost, p, q, KL_METHODS, method, tol, max_iter, init)
+    return _entropic_transport(asked, None if epsilon is None else asked.scalar("epsilon", epsilon))
+
+
+@jax.jit
+def _entropic_transport(asked: Request, epsilon: Array | None) -> Coupling:
+    task = Task(KL, asked, maximize=False)
+    if epsilon is None:
+        cost, weights = lax.stop_gradient((task.cost, task.marginals))
+        deviation = cost.deviation(weights.p, weights.q)
+        epsilon = jnp.where(deviation > 0, _DEFAULT_EPSILON * deviation, 1)
+    beta = reciprocal(epsilon)
+    return task.solve(beta, strength=beta, epsilon=epsilon)
+
+
+def quadratic_transport(
+    cost: Values,
+    p: Values | None = None,
+    q: Values | None = None,
+    *,
+    epsilon: ArrayLike,
+    method: Newton | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    init: Coupling | None = None,
+) -> Coupling:
+    """Minimise ⟨P, cost⟩ + (ε/2) ‖P‖² over plans P with row sums p and column sums q.
+
+    The plan is [f ⊕ g − cost]₊ / ε, and has exact zeros. The method is `Newton()`; the other
+    arguments are those of `entropic_transport`.
+
+    Example:
+        >>> import jaxcouple as jc
+        >>> result = jc.quadratic_transport([[1, 2], [2, 1]], epsilon=4.0)
+        >>> print(result.plan.round(3))
+        [[0.375 0.125]
+         [0.125 0.375]]
+    """
+    asked = request("cost", cost, p, q, EUCLIDEAN_METHODS, method, tol, max_iter, init)
+    return _quadratic_transport(asked, asked.scalar("epsilon", epsilon))
+
+
+@jax.jit
+def _quadratic_transport(asked: Request, epsilon: Array) -> Coupling:
+    beta = reciprocal(epsilon)
+    return Task(Euclidean, asked, maximize=False).solve(beta, strength=2 * beta, epsilon=epsilon)

@@ -1,0 +1,144 @@
+"""optax transformations that keep parameters on a transport polytope.
+
+Each acts on every leaf of the parameters, so select the couplings with `optax.masked` or
+`optax.partition`, and put it last in a chain. `update` needs `params`. The default marginals are
+those of the maps: doubly stochastic when square.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, ArrayLike
+
+from jaxcouple._inputs import Values, as_matrix
+from jaxcouple._maps import log_kernel, project_euclidean, softassign
+from jaxcouple._results import Coupling, Status
+
+__all__ = ["ProjectionState", "mirror_descent", "project"]
+
+
+class ProjectionState(NamedTuple):
+    """The last projection. Each field but `count` has the structure of the parameters.
+
+    Attributes:
+        count: The number of updates so far.
+        row_potential: The next projection's warm start.
+        col_potential: Likewise.
+        error: The marginal error that was reached.
+        status: A value of `Status`. After `INFEASIBLE` or `INVALID` the update is NaN.
+    """
+
+    count: Array
+    row_potential: Any
+    col_potential: Any
+    error: Any
+    status: Any
+
+
+def _transformation(
+    step: Callable[[Array, Array, Array, Coupling], tuple[Array, Coupling]],
+) -> optax.GradientTransformation:
+    """Build one from step(parameter, update, count, init) -> (new parameter, its projection)."""
+
+    def start(path: tuple, leaf: Array) -> tuple[Array, ...]:
+        leaf = as_matrix(f"params{jax.tree_util.keystr(path)}", leaf)
+        (m, n), dtype = leaf.shape, leaf.dtype
+        error, status = jnp.zeros((), dtype), jnp.int32(Status.CONVERGED)
+        return jnp.zeros(m, dtype), jnp.zeros(n, dtype), error, status
+
+    def unzip(params: Any, tuples: Any, length: int) -> tuple:
+        inner = jax.tree.structure((0,) * length)
+        return jax.tree.transpose(jax.tree.structure(params), inner, tuples)
+
+    def init(params: Any) -> ProjectionState:
+        return ProjectionState(
+            jnp.int32(0), *unzip(params, jax.tree.map_with_path(start, params), 4)
+        )
+
+    def update(updates: Any, state: ProjectionState, params: Any = None) -> tuple[Any, Any]:
+        if params is None:
+            raise ValueError("params is None; call update(updates, state, params).")
+
+        def one(change: Array, leaf: Array, f: Array, g: Array) -> tuple[Array, ...]:
+            # Only the potentials and ε of an `init` are read, and ε = inf means a cold start.
+            epsilon = jnp.where(state.count > 0, 1.0, jnp.inf)
+            warm = Coupling(leaf, f, g, *[epsilon] * 7)
+            new, result = step(leaf.astype(f.dtype), change.astype(f.dtype), state.count, warm)
+            move = (new - leaf).astype(leaf.dtype)
+            return move, result.row_potential, result.col_potential, result.error, result.status
+
+        done = jax.tree.map(one, updates, params, state.row_potential, state.col_potential)
+        moves, *rest = unzip(params, done, 5)
+        return moves, ProjectionState(optax.safe_increment(state.count), *rest)
+
+    return optax.GradientTransformation(init, update)
+
+
+def project(
+    p: Values | None = None,
+    q: Values | None = None,
+    *,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+) -> optax.GradientTransformation:
+    """Change each update so that the parameter lands on its Euclidean projection.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcouple as jc, optax
+        >>> optimizer = optax.chain(optax.sgd(1.0), jc.optim.project())
+        >>> plan = jnp.full((2, 2), 0.5)
+        >>> updates, state = optimizer.update(-0.5 * jnp.eye(2), optimizer.init(plan), plan)
+        >>> print(optax.apply_updates(plan, updates).round(3))
+        [[0.75 0.25]
+         [0.25 0.75]]
+    """
+
+    def step(leaf: Array, change: Array, count: Array, init: Coupling) -> tuple[Array, Coupling]:
+        result = project_euclidean(leaf + change, p, q, tol=tol, max_iter=max_iter, init=init)
+        return result.plan, result
+
+    return _transformation(step)
+
+
+def mirror_descent(
+    learning_rate: optax.ScalarOrSchedule,
+    p: Values | None = None,
+    q: Values | None = None,
+    *,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+) -> optax.GradientTransformation:
+    """X ← `project_kl`(X ⊙ exp(−learning_rate × gradient)), the Fisher metric's natural step.
+
+    Like `optax.sgd`, it takes gradients and descends. Zeros stay zero, and positive entries stay
+    positive, so start from a positive matrix.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcouple as jc, optax
+        >>> optimizer = jc.optim.mirror_descent(1.0)
+        >>> plan = jnp.full((2, 2), 0.5)
+        >>> updates, state = optimizer.update(-jnp.eye(2), optimizer.init(plan), plan)
+        >>> print(optax.apply_updates(plan, updates).round(3))
+        [[0.731 0.269]
+         [0.269 0.731]]
+    """
+
+    def step(leaf: Array, gradient: Array, count: Array, init: Coupling) -> tuple[Array, Coupling]:
+        rate = learning_rate(count) if callable(learning_rate) else learning_rate
+        # A loss such as an entropy has no finite gradient at a zero, which does not move anyway.
+        score = log_kernel(leaf) - jnp.asarray(rate, leaf.dtype) * jnp.where(leaf == 0, 0, gradient)
+        result = softassign(score, p, q, tol=tol, max_iter=max_iter, init=init)
+        # optax adds the update to the parameter. An entry that this rounded to 0 could not return.
+        limits = jnp.finfo(leaf.dtype)
+        floor = jnp.where(leaf > 0, jnp.maximum(4 * limits.eps * leaf, limits.tiny / limits.eps), 0)
+        floor = jnp.where(_real(p)[..., None] & _real(q), floor, 0)
+        return jnp.maximum(result.plan, floor), result
+
+    return _transformation(step)
+
+
+def _real(weights: Values | None) -> Array:
+    return jnp.asarray(True) if weights is None else jnp.asarray(weights) > 0
