@@ -93,7 +93,7 @@ def sparseassign(
 
     Example:
         >>> import jaxcouple as jc
-        >>> print(jc.sparseassign([[3, 0], [0, 2]]).plan.round(3))
+        >>> print(jc.sparseassign([[3, 0], [0, 2]]).plan)
         [[1. 0.]
          [0. 1.]]
     """
@@ -124,7 +124,7 @@ def project_kl(
 
     Example:
         >>> import jaxcouple as jc
-        >>> print(jc.project_kl([[9, 1], [1, 1]]).plan.round(3))
+        >>> print(jc.project_kl([[9, 1], [1, 1]]).plan)
         [[0.75 0.25]
          [0.25 0.75]]
     """
@@ -159,7 +159,7 @@ def project_euclidean(
 
     Example:
         >>> import jaxcouple as jc
-        >>> print(jc.project_euclidean([[1, 0], [0, 0]]).plan.round(3))
+        >>> print(jc.project_euclidean([[1, 0], [0, 0]]).plan)
         [[0.75 0.25]
          [0.25 0.75]]
     """

@@ -46,7 +46,7 @@ def entropic_transport(
     Example:
         >>> import jaxcouple as jc
         >>> result = jc.entropic_transport([[1, 2], [2, 1]], epsilon=1e-3)
-        >>> print(result.check().plan.round(3))
+        >>> print(result.check().plan)
         [[0.5 0. ]
          [0.  0.5]]
     """
@@ -84,7 +84,7 @@ def quadratic_transport(
     Example:
         >>> import jaxcouple as jc
         >>> result = jc.quadratic_transport([[1, 2], [2, 1]], epsilon=4.0)
-        >>> print(result.plan.round(3))
+        >>> print(result.plan)
         [[0.375 0.125]
          [0.125 0.375]]
     """

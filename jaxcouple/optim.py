@@ -31,7 +31,7 @@ class ProjectionState(NamedTuple):
         status: A value of `Status`. After `INFEASIBLE` or `INVALID` the update is NaN.
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]  # optax's name for it, which hides tuple.count
     row_potential: Any
     col_potential: Any
     error: Any
@@ -91,7 +91,7 @@ def project(
         >>> optimizer = optax.chain(optax.sgd(1.0), jc.optim.project())
         >>> plan = jnp.full((2, 2), 0.5)
         >>> updates, state = optimizer.update(-0.5 * jnp.eye(2), optimizer.init(plan), plan)
-        >>> print(optax.apply_updates(plan, updates).round(3))
+        >>> print(optax.apply_updates(plan, updates))
         [[0.75 0.25]
          [0.25 0.75]]
     """
@@ -121,7 +121,7 @@ def mirror_descent(
         >>> optimizer = jc.optim.mirror_descent(1.0)
         >>> plan = jnp.full((2, 2), 0.5)
         >>> updates, state = optimizer.update(-jnp.eye(2), optimizer.init(plan), plan)
-        >>> print(optax.apply_updates(plan, updates).round(3))
+        >>> print(optax.apply_updates(plan, updates))
         [[0.731 0.269]
          [0.269 0.731]]
     """

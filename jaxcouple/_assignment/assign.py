@@ -12,8 +12,8 @@ from jaxcouple._assignment.warm import entropic_potential
 from jaxcouple._costs.dense import Dense
 from jaxcouple._inputs import Values, as_matrix, as_optional
 from jaxcouple._results import Assignment, Status
-from jaxcouple._solvers.continuation import finite
 from jaxcouple._solvers.loops import when
+from jaxcouple._solvers.reduction import finite
 
 # The entropic start pays from this size on, and when the greedy one leaves this share of rows free.
 _WARM_SIZE, _WARM_SHARE = 128, 0.05
@@ -57,11 +57,11 @@ def _solve_wide(cost: Array, rows: Array, cols: Array, warm: bool) -> tuple[Part
     # Masks can leave more rows than columns. Masked columns then take the surplus, at no cost.
     surplus = rows.sum() - cols.sum()
     spare, square = ~cols & (jnp.cumsum(~cols) <= surplus), surplus >= 0
-    cost = Dense.masked(jnp.where(spare, 0, cost), rows, cols | spare)
-    row_min = cost.row_min()
+    dense = Dense.masked(jnp.where(spare, 0, cost), rows, cols | spare)
+    row_min = dense.row_min()
     valid, f = (row_min > -jnp.inf).all(), finite(row_min)
-    g = jnp.where(square, finite(cost.col_min(f)), 0)
-    reduced, active = (cost.entries - f[:, None]) - g, rows & valid
+    g = jnp.where(square, finite(dense.col_min(f)), 0)
+    reduced, active = (dense.entries - f[:, None]) - g, rows & valid
 
     start = greedy(reduced, jnp.zeros_like(g))
     if warm and m == n >= _WARM_SIZE:

@@ -9,9 +9,10 @@ from jaxcouple._costs.dense import Dense
 from jaxcouple._geometry.base import Problem
 from jaxcouple._geometry.kl import KL
 from jaxcouple._results import Status
-from jaxcouple._solvers.continuation import Reduction, continuation, finite
+from jaxcouple._solvers.continuation import continuation
 from jaxcouple._solvers.implicit import potentials
 from jaxcouple._solvers.psn import PSN
+from jaxcouple._solvers.reduction import Reduction, finite
 
 # ε is this share of the typical cost over n, which is about the gap between rival columns.
 _EPSILON = 0.1

@@ -62,9 +62,9 @@ class Matrix(NamedTuple):
         """diag(y) M diag(x)."""
         return Matrix(y[:, None] * self.entries * x)
 
-    def shifted(self, y: Float[Array, " m"], x: Float[Array, " n"]) -> "Matrix":
-        """M + y ⊕ x."""
-        return Matrix(self.entries + (y[:, None] + x))
+    def shifted(self, y: Float[Array, " m"] | None, x: Float[Array, " n"] | None) -> "Matrix":
+        """M + y ⊕ x, where None stands for 0."""
+        return Matrix(self.entries + ((0 if y is None else y[:, None]) + (0 if x is None else x)))
 
     def map(self, function: Callable[[Array], Array]) -> "Matrix":
         """`function` of every entry."""

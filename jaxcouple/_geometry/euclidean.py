@@ -13,8 +13,8 @@ from jaxcouple._marginals import marginal_error
 _REACH = 20.0
 # A line still has many entries while β times the spread is under this many mean weights.
 _EASY = 4.0
-# Newton's damping, per unit of error: a block with no link to the rest moves a few weights.
-_DAMPING = 0.1
+# Newton's damping, per unit of error: it bounds the step of a block with no link to the rest.
+_DAMPING = 0.02
 # The weight of an entry just outside the support, and the error past which its tail stops widening.
 _TAIL, _WIDEST = 0.1, 0.1
 # In units of the largest weight, which no entry of the plan can exceed.
@@ -23,6 +23,11 @@ _LONGEST_STEP = 4.0
 
 def _count(weights: Array) -> Array:
     return jnp.maximum((weights > 0).sum(dtype=weights.dtype), 1)
+
+
+def _bracket(offset: Array, peak: Array, weight: Array, length: Array) -> Array:
+    """Clip so that offset + peak, a line's largest entry, lies between its mean and its sum."""
+    return jnp.where(jnp.isfinite(peak), jnp.clip(offset, weight / length - peak, weight - peak), 0)
 
 
 class Euclidean(Geometry):
@@ -48,9 +53,7 @@ class Euclidean(Geometry):
 
     @staticmethod
     def lift(problem: Problem, top: Float[Array, " m"]) -> Float[Array, " m"]:
-        # At the solution a row's largest entry lies between its mean and its sum.
-        most = problem.p / problem.beta
-        return jnp.clip(top, most / _count(problem.q), most) - top
+        return _bracket(jnp.zeros_like(top), top, problem.p / problem.beta, _count(problem.q))
 
     @staticmethod
     def easy_beta(problem: Problem, spread: Array) -> Array:
@@ -68,7 +71,15 @@ class Euclidean(Geometry):
         return plan.col_squares(jnp.ones_like(self.p)).sum() / 2
 
     def evaluate(self, offsets: Offsets) -> Point:
-        p, q, plan = self.p, self.q, self.plan(offsets)
+        """Take the offsets, with each line's largest entry brought into its possible range.
+
+        That only raises the dual. It leaves no line empty, however light or far behind.
+        """
+        p, q, (a, b) = self.p, self.q, offsets
+        b = _bracket(b, self.slack.shifted(a, None).peaks(0), q, _count(p))
+        a = _bracket(a, self.slack.shifted(None, b).peaks(1), p, _count(q))
+        offsets = Offsets(a, b)
+        plan = self.plan(offsets)
         row_sums, col_sums = plan.row_sums(jnp.ones_like(q)), plan.col_sums(jnp.ones_like(p))
         error = marginal_error(row_sums, col_sums, p, q)
         size = jnp.maximum(jnp.abs(offsets.row).max(), jnp.abs(offsets.col).max())

@@ -60,7 +60,7 @@ def ascend(
         size = method.step_size
         if size is None:
             size = _best_step(move, now.gradient, far_gradient)
-        settled = size * jnp.abs(move).sum() <= tol * len(plan)
+        settled = jnp.abs(move).sum() * size <= tol * len(plan)
         return Iterate(
             plan=now.plan + size * move,
             gradient=now.gradient + size * (far_gradient - now.gradient),

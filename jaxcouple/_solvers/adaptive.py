@@ -49,7 +49,7 @@ def sharpen(task: Task, eta: Array, gamma: Array) -> tuple[Solution, Array, Arra
         )
 
     start = _State(
-        solution=Solution(Anchor.of(p, q), KL.origin(problem), 0 * eta, jnp.int32(0), jnp.int32(0)),
+        solution=Solution.blank(KL, problem, Anchor.of(p, q), jnp.int32(Status.CONVERGED)),
         warm=lax.stop_gradient(task.warm()) or Warm(p, q, jnp.zeros_like(eta)),
         plan=jnp.zeros_like(task.request.matrix),
         increments=-jnp.ones_like(eta),

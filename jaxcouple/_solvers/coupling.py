@@ -8,8 +8,9 @@ from jaxcouple._costs.dense import Dense
 from jaxcouple._geometry.base import Geometry, Problem
 from jaxcouple._marginals import Marginals, marginal_error, marginals
 from jaxcouple._results import Coupling, Status
-from jaxcouple._solvers.continuation import Reduction, Solution, Warm, continuation, reduce
+from jaxcouple._solvers.continuation import Solution, Warm, continuation
 from jaxcouple._solvers.implicit import dual, optimum, potentials, tracked
+from jaxcouple._solvers.reduction import Reduction, reduce
 from jaxcouple._solvers.request import Request
 from jaxcouple._solvers.unrolled import Unrolled
 

@@ -44,7 +44,9 @@ def _partial_jvp(function: Callable[[Problem], Out], problem: Problem, tangent: 
     moving = {i: dot for i, dot in dots if not isinstance(dot, SymbolicZero)}
 
     def of_moving(values: dict[int, Array]) -> Out:
-        return function(tree.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return function(
+            jax.tree.unflatten(tree, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
 

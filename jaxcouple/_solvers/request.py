@@ -59,8 +59,6 @@ def request(
     matrix = as_matrix(name, matrix)
     (m, n), dtype = matrix.shape, matrix.dtype
     method = as_method(method, methods, dtype)
-    if init is not None and not isinstance(init, Coupling):
-        raise ValueError(f"init is a {type(init).__name__}; it needs an earlier Coupling.")
     return Request(
         matrix=matrix,
         p=as_optional("p", p, (m,), dtype),
@@ -68,10 +66,16 @@ def request(
         method=method,
         tol=as_tol(tol, dtype),
         max_iter=as_max_iter(max_iter, method.max_iter),
-        init=init
-        and (
-            as_array("init.row_potential", init.row_potential, (m,), dtype),
-            as_array("init.col_potential", init.col_potential, (n,), dtype),
-            as_array("init.epsilon", init.epsilon, (), dtype),
-        ),
+        init=None if init is None else _potentials(init, matrix),
+    )
+
+
+def _potentials(init: Coupling, matrix: Array) -> tuple[Array, Array, Array]:
+    if not isinstance(init, Coupling):
+        raise ValueError(f"init is a {type(init).__name__}; it needs an earlier Coupling.")
+    (m, n), dtype = matrix.shape, matrix.dtype
+    return (
+        as_array("init.row_potential", init.row_potential, (m,), dtype),
+        as_array("init.col_potential", init.col_potential, (n,), dtype),
+        as_array("init.epsilon", init.epsilon, (), dtype),
     )

@@ -12,7 +12,8 @@ from jaxcouple._costs.anchor import Anchor
 from jaxcouple._geometry.base import Problem
 from jaxcouple._geometry.kl import KL
 from jaxcouple._results import Status
-from jaxcouple._solvers.continuation import Reduction, Solution, Warm, finite
+from jaxcouple._solvers.continuation import Solution, Warm
+from jaxcouple._solvers.reduction import Reduction, finite
 
 
 @jax.tree_util.register_dataclass
@@ -58,7 +59,7 @@ class Unrolled:
             rows = balanced_rows(anchor)
             slack = cost.tempered(rows, beta, lambda z: z)
             top = finite(lax.stop_gradient(slack.peaks(0)))
-            sums = slack.shifted(jnp.zeros_like(p), -top).map(jnp.exp).col_sums(p)
+            sums = slack.shifted(None, -top).map(jnp.exp).col_sums(p)
             col_shift = -(top + jnp.log(jnp.where(sums > 0, sums, 1))) / beta
             new = rows._replace(lift=finite(rows.lift)).plus(jnp.zeros_like(p), col_shift)
             return jax.tree.map(lambda a, b: jnp.where(index < max_iter, a, b), new, anchor), None
@@ -67,6 +68,4 @@ class Unrolled:
         anchor, _ = lax.scan(sweep, Anchor.of(cold.f, g), jnp.arange(self.steps))
         status = jnp.where(sound, Status.MAX_ITER, cold.status)
         steps = jnp.where(sound, jnp.minimum(self.steps, max_iter), 0)
-        return Solution(
-            balanced_rows(anchor), KL.origin(problem), jnp.zeros_like(beta), steps, status
-        )
+        return Solution.blank(KL, problem, balanced_rows(anchor), status)._replace(iterations=steps)

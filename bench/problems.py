@@ -1,0 +1,91 @@
+"""The benchmark problems: generated, or read from a folder of public data."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+Transport = tuple[np.ndarray, np.ndarray, np.ndarray]  # cost, p, q
+
+SIZE = 1000
+DOTMARK_CLASSES = (
+    "CauchyDensity",
+    "ClassicImages",
+    "GRFmoderate",
+    "GRFrough",
+    "GRFsmooth",
+    "LogGRF",
+    "LogitGRF",
+    "MicroscopyImages",
+    "Shapes",
+    "WhiteNoise",
+)
+
+
+def squared_distances(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Squared distances, divided by the largest."""
+    cost = cdist(x, y, "sqeuclidean")
+    return cost / cost.max()
+
+
+def _with_uniform_weights(cost: np.ndarray) -> Transport:
+    m, n = cost.shape
+    return cost, np.full(m, 1 / m), np.full(n, 1 / n)
+
+
+def uniform(size: int = SIZE) -> Transport:
+    """Independent costs, uniform on [0, 1]."""
+    return _with_uniform_weights(np.random.default_rng(0).random((size, size)))
+
+
+def cloud(dimension: int = 8) -> Transport:
+    """Points of N(0, I) against points of N(0.5, 0.49 I)."""
+    rng, shape = np.random.default_rng(0), (SIZE, dimension)
+    return _with_uniform_weights(
+        squared_distances(rng.normal(0, 1, shape), rng.normal(0.5, 0.7, shape))
+    )
+
+
+def batch(members: int, size: int) -> np.ndarray:
+    """Costs between pairs of standard normal clouds in four dimensions."""
+    points = np.random.default_rng(0).normal(size=(members, 2, size, 4))
+    return np.stack([squared_distances(x, y) for x, y in points]).astype(np.float32)
+
+
+def pixel_cost(side: int = 32) -> np.ndarray:
+    """The cost between the pixels of two square images."""
+    pixels = np.indices((side, side)).reshape(2, -1).T
+    return squared_distances(pixels, pixels)
+
+
+def dotmark(data: Path, name: str, side: int = 32) -> Transport:
+    """Images 1 and 2 of a DOTmark class."""
+    files = (data / "dotmark" / f"{name}_{side}_{index}.csv" for index in (1, 2))
+    p, q = (np.loadtxt(file, delimiter=",").ravel() for file in files)
+    return pixel_cost(side), p / p.sum(), q / q.sum()
+
+
+def transport_problems(data: Path | None) -> dict[str, Transport]:
+    """The two generated problems, after two image pairs if there is data."""
+    problems = {"uniform": uniform(), "cloud": cloud()}
+    if data is None:
+        return problems
+    return {
+        "classic": dotmark(data, "ClassicImages"),
+        "cauchy": dotmark(data, "CauchyDensity"),
+        **problems,
+    }
+
+
+def yeast(data: Path, noise: int) -> np.ndarray:
+    """The yeast protein network with `noise` percent of low-confidence edges added."""
+    edges = np.loadtxt(data / "graphs" / f"yeast{noise}.txt", dtype=int)
+    adjacency = np.zeros((edges.max() + 1,) * 2, np.float32)
+    adjacency[edges[:, 0], edges[:, 1]] = 1
+    return np.maximum(adjacency, adjacency.T)
+
+
+def shuffled(adjacency: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The graph with its nodes in random order, and where each node went."""
+    order = np.random.default_rng(seed).permutation(len(adjacency))
+    return adjacency[np.ix_(order, order)], np.argsort(order)

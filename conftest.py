@@ -1,0 +1,20 @@
+"""Precision and printing for the tests, and for the examples in the docstrings and the manual."""
+
+import jax
+import numpy as np
+import pytest
+
+
+@pytest.fixture(autouse=True)
+def _precision(request):
+    """Tests have x64 on, unless they ask for `dtype`. Examples run as a user's would, without."""
+    example = isinstance(request.node, pytest.DoctestItem)
+    with jax.enable_x64(not example), np.printoptions(precision=3, suppress=example):
+        yield
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request, _precision):
+    """Each precision in turn, as JAX's default float."""
+    with jax.enable_x64(request.param == "float64"):
+        yield np.dtype(request.param)

@@ -1,0 +1,21 @@
+import os
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import MODES
+
+
+@pytest.fixture(params=MODES)
+def call(request):
+    """call(function, *args, **kwargs): eagerly, under jit and under vmap in turn."""
+    return MODES[request.param]
+
+
+@pytest.fixture
+def data():
+    """The folder of public data sets, from JAXCOUPLE_DATA."""
+    folder = Path(os.environ.get("JAXCOUPLE_DATA", "data"))
+    if not (folder / "dotmark").is_dir():
+        pytest.skip("set JAXCOUPLE_DATA to the folder of public data sets")
+    return folder

@@ -1,0 +1,57 @@
+"""Every public function, and its gradient, lowers for accelerators in full precision."""
+
+import inspect
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import jaxcouple as jc
+
+
+def step(optimizer, matrix):
+    return optimizer.update(matrix, optimizer.init(matrix), matrix)[0].var()
+
+
+CALLS = {
+    "softassign": lambda x: jc.softassign(x).linear,
+    "softassign Sinkhorn": lambda x: jc.softassign(x, method=jc.Sinkhorn()).linear,
+    "softassign IPEOT": lambda x: jc.softassign(x, method=jc.IPEOT()).linear,
+    "softassign Unrolled": lambda x: jc.softassign(x, method=jc.Unrolled()).linear,
+    "sparseassign": lambda x: jc.sparseassign(x).linear,
+    "project_kl": lambda x: jc.project_kl(x).linear,
+    "project_euclidean": lambda x: jc.project_euclidean(x).linear,
+    "adaptive_softassign": lambda x: jc.adaptive_softassign(x).linear,
+    "sdsn": lambda x: (x * jc.sdsn(jax.lax.stop_gradient(x)).plan).sum(),
+    "entropic_transport": lambda x: jc.entropic_transport(x).linear,
+    "quadratic_transport": lambda x: jc.quadratic_transport(x, epsilon=1.0).linear,
+    "assign": lambda x: jc.assign(x).objective,
+    "match_graphs": lambda x: jc.match_graphs(x, x).objective,
+    "project": lambda x: step(jc.optim.project(), x),
+    "mirror_descent": lambda x: step(jc.optim.mirror_descent(0.1), x),
+}
+
+
+def test_the_list_is_complete():
+    public = {
+        name
+        for module in (jc, jc.optim)
+        for name in module.__all__
+        if inspect.isfunction(getattr(module, name))
+    }
+    assert public == {name.split()[0] for name in CALLS}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_export(name):
+    matrix = jax.ShapeDtypeStruct((128, 128), jnp.float32)  # large enough for assign's warm start
+    for function in (CALLS[name], jax.grad(CALLS[name])):
+        with jax.enable_x64(False):
+            exported = jax.export.export(jax.jit(function), platforms=("cpu", "cuda", "tpu"))(
+                matrix
+            )
+        program = exported.mlir_module()
+        products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
+        assert products or name == "sdsn"
+        assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+        assert "stablehlo.custom_call" not in program

@@ -1,0 +1,69 @@
+"""Errors, results, imports and the command line."""
+
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcouple as jc
+
+X = np.arange(6.0).reshape(2, 3) ** 2
+
+
+@pytest.mark.parametrize(
+    ("misuse", "message"),
+    [
+        (lambda: jc.softassign(np.ones((2, 3, 3))), r"score has shape \(2, 3, 3\).*vmap"),
+        (lambda: jc.softassign(np.ones((0, 3))), r"score has shape \(0, 3\)"),
+        (lambda: jc.softassign([[1, 2], [3]]), "score is not a rectangular array"),
+        (lambda: jc.project_kl(X + 1j), "kernel has dtype complex128"),
+        (lambda: jc.softassign(X, np.ones(3)), r"p has shape \(3,\); it needs shape \(2,\)"),
+        (lambda: jc.softassign(X, beta=1, gamma=1), "beta and gamma"),
+        (lambda: jc.entropic_transport(X, epsilon=[1, 2]), "epsilon has shape .* scalar"),
+        (lambda: jc.quadratic_transport(X, epsilon=None), "epsilon"),
+        (lambda: jc.softassign(X, method=jc.Newton()), r"method is Newton.*PSN\(\)"),
+        (lambda: jc.sparseassign(X, method="newton"), r"needs one of: Newton\(\)"),
+        (lambda: jc.softassign(X, method=jc.PSN(growth="fast")), "method.growth has dtype"),
+        (lambda: jc.softassign(X, init=X), "init is a ndarray"),
+        (lambda: jc.softassign(X.T, init=jc.softassign(X)), "init.row_potential has shape"),
+        (lambda: jc.Unrolled(steps=1.5), "steps is 1.5"),
+        (lambda: jc.assign(X, row_mask=[True]), "row_mask has shape"),
+        (lambda: jax.jit(jc.assign)(X, maximize=True), "maximize is traced"),
+        (lambda: jc.match_graphs(X, X), r"a has shape \(2, 3\)"),
+        (lambda: jc.match_graphs(np.eye(2), np.eye(3)), r"b has shape \(3, 3\)"),
+    ],
+)
+def test_misuse_names_the_argument(misuse, message):
+    with pytest.raises(ValueError, match=message):
+        misuse()
+
+
+def test_repr_and_check():
+    good, short = jc.softassign(X), jc.softassign(X, max_iter=0)
+    assert good.check() is good
+    assert "status=CONVERGED" in repr(good) and "plan=float64[2, 3]" in repr(good)
+    with pytest.raises(RuntimeError, match="MAX_ITER with error .* Raise max_iter"):
+        short.check()
+    batch = jax.tree.map(lambda *leaves: np.stack(leaves), good, short, good)
+    assert "status=2 CONVERGED, 1 MAX_ITER" in repr(batch)
+    with pytest.raises(TypeError, match="outside jit"):
+        jax.jit(lambda result: result.check())(good)
+
+
+def python(*arguments):
+    done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_import_is_light():
+    code = "import sys, jaxcouple; print({'optax', 'matplotlib'} & set(sys.modules))"
+    assert python("-c", code).strip() == "set()"
+
+
+def test_demo():
+    output = python("-m", "jaxcouple", "demo")
+    assert output.count("CONVERGED") == 2
+    assert float(output.split("accuracy")[1].split("%")[0]) > 95
