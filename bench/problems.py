@@ -38,9 +38,9 @@ def uniform(size: int = SIZE) -> Transport:
     return _with_uniform_weights(np.random.default_rng(0).random((size, size)))
 
 
-def cloud(dimension: int = 8) -> Transport:
+def cloud(dimension: int = 8, size: int = SIZE) -> Transport:
     """Points of N(0, I) against points of N(0.5, 0.49 I)."""
-    rng, shape = np.random.default_rng(0), (SIZE, dimension)
+    rng, shape = np.random.default_rng(0), (size, dimension)
     return _with_uniform_weights(
         squared_distances(rng.normal(0, 1, shape), rng.normal(0.5, 0.7, shape))
     )

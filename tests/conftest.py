@@ -1,9 +1,17 @@
 import os
 from pathlib import Path
 
+import jax
 import pytest
 
 from tests.helpers import MODES
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_programs():
+    """Compiled programs hold memory mappings, of which a process may have only so many."""
+    yield
+    jax.clear_caches()
 
 
 @pytest.fixture(params=MODES)

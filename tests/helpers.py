@@ -12,10 +12,25 @@ import jaxcouple as jc
 INF, NAN = np.inf, np.nan
 
 
+@cache
+def _quick_options():
+    options = dict(xla_cpu_use_fusion_emitters=False, xla_backend_optimization_level=0)
+    try:
+        jax.jit(jnp.exp, compiler_options=options).lower(1.0).compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options
+
+
+def quick_jit(function):
+    """An outermost `jit` that compiles in a quarter of the time. Eager calls use the defaults."""
+    return jax.jit(function, compiler_options=_quick_options())
+
+
 def _arrays(tree):
     """Every number as an array of a fixed dtype, so that equal shapes share one compilation."""
     return jax.tree.map(
-        lambda x: jnp.asarray(x, float if isinstance(x, list | int | float) else x.dtype),
+        lambda x: np.asarray(x, float) if isinstance(x, list | int | float) else x,
         tree,
         is_leaf=lambda x: isinstance(x, list),
     )
@@ -23,12 +38,12 @@ def _arrays(tree):
 
 @cache
 def _jitted(function):
-    return jax.jit(lambda args, kwargs: function(*args, **kwargs))
+    return quick_jit(lambda args, kwargs: function(*args, **kwargs))
 
 
 @cache
 def _batched(function):
-    return jax.jit(jax.vmap(lambda args, kwargs: function(*args, **kwargs)))
+    return quick_jit(jax.vmap(lambda args, kwargs: function(*args, **kwargs)))
 
 
 def eager(function, *args, **kwargs):

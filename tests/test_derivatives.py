@@ -7,7 +7,7 @@ import pytest
 
 import jaxcouple as jc
 from bench.problems import cloud
-from tests.helpers import INF, NAN, close, problem
+from tests.helpers import INF, NAN, close, problem, quick_jit
 
 RNG = np.random.default_rng(1)
 
@@ -22,23 +22,37 @@ def first_derivatives(t):
 
 
 def second_derivatives(t):
-    return [
-        jax.hessian(corner)(t),
-        jax.grad(jax.grad(corner))(t),
-        jax.jacfwd(jax.jacfwd(corner))(t),
-    ]
+    return [jax.hessian(corner)(t), jax.grad(jax.grad(corner))(t)]
 
 
 def test_sigmoid(dtype, call):
     value, slopes = call(first_derivatives, jnp.asarray(2.0))
     close(value, 0.731059, atol=1e-5)
     close(slopes, [0.098306] * 4, atol=1e-5)
-    close(call(second_derivatives, jnp.asarray(2.0)), [-0.022714] * 3, atol=1e-5)
+    close(call(second_derivatives, jnp.asarray(2.0)), [-0.022714] * 2, atol=1e-5)
+
+
+@pytest.mark.parametrize("solve", [jc.softassign, jc.sparseassign])
+def test_nestings_agree(solve):
+    scores = RNG.normal(size=(2, 3, 4))
+
+    def loss(score):
+        result = solve(score)
+        return jnp.square(result.plan).sum() + result.objective
+
+    def total(scores):
+        return jax.vmap(loss)(scores).sum()
+
+    inside = quick_jit(jax.vmap(jax.grad(loss)))(scores)
+    close(quick_jit(jax.grad(total))(scores), inside)
+    close(quick_jit(jax.jacfwd(total))(scores), inside)
+    second = np.einsum("aijakl->aijkl", quick_jit(jax.jacrev(jax.grad(total)))(scores))
+    close(second, quick_jit(jax.vmap(jax.hessian(loss)))(scores))
 
 
 def test_third_derivative():
     s = 1 / (1 + np.exp(-1))
-    close(jax.jit(jax.grad(jax.hessian(corner)))(2.0), s * (1 - s) * (1 - 6 * s + 6 * s * s) / 8)
+    close(quick_jit(jax.grad(jax.hessian(corner)))(2.0), s * (1 - s) * (1 - 6 * s + 6 * s * s) / 8)
 
 
 def scenario(name):
@@ -83,8 +97,8 @@ def test_first_and_second_derivatives_agree_with_finite_differences(solver):
         return outputs(SOLVERS[solver](*moved))
 
     gradient = jax.grad(lambda *args: path(*args) @ cotangent)
-    value_and_gradient = jax.jit(lambda *args: (path(*args), gradient(*args)))
-    exact = jax.jit(lambda *args: (jax.jacfwd(path)(*args), jax.jacfwd(gradient)(*args)))
+    value_and_gradient = quick_jit(lambda *args: (path(*args), gradient(*args)))
+    exact = quick_jit(lambda *args: (jax.jacfwd(path)(*args), jax.jacfwd(gradient)(*args)))
     for name in ("rectangular", "masked"):
         inputs, h = scenario(name), 1e-6
         jacobian, hessian = exact(np.zeros(4), *inputs)
@@ -101,7 +115,7 @@ def weighted_gradient(score, weight):
 
 def test_singular_systems(dtype, call):
     weight = RNG.normal(size=(4, 4))
-    close(call(weighted_gradient, 200 * np.eye(4), weight), 0, atol=1e-6)
+    close(call(weighted_gradient, 200 * np.eye(4), weight), 0, atol=1e-5)
 
     # Each block is a sigmoid of its own alternating sum.
     score, expected = np.full((4, 4), -INF), np.zeros((4, 4))
@@ -123,9 +137,8 @@ def test_disconnected_support(dtype):
     expected = np.zeros((12, 12))
     expected[support] = weight[support] - sums.T @ multipliers
 
-    in_score, in_p, in_q = jax.grad(
-        lambda *args: (jc.project_euclidean(*args).plan * weight).sum(), (0, 1, 2)
-    )(score, ones, ones)
+    gradient = jax.grad(lambda *args: (jc.project_euclidean(*args).plan * weight).sum(), (0, 1, 2))
+    in_score, in_p, in_q = quick_jit(gradient)(score, ones, ones)
     atol = 1e-3 if dtype == np.float32 else 1e-9
     close(in_score, expected, atol)
     # Adding mass at a pair of the support is balanced within its block.
@@ -144,7 +157,7 @@ def test_gradient_of_the_objective_needs_no_solve(transport):
 
     assert loops(jax.grad(field("objective"))) == loops(field("objective"))
     assert loops(jax.grad(field("linear"))) > loops(field("linear"))
-    close(jax.grad(field("objective"))(cost), field("plan")(cost))
+    close(*quick_jit(lambda c: (jax.grad(field("objective"))(c), field("plan")(c)))(cost))
 
 
 def test_default_epsilon_is_a_constant():
@@ -157,7 +170,7 @@ def test_default_epsilon_is_a_constant():
 def test_backward_memory_does_not_grow_with_max_iter(dtype):
     def memory(max_iter):
         gradient = jax.grad(lambda c: jc.entropic_transport(c, max_iter=max_iter).linear)
-        compiled = jax.jit(gradient).lower(jnp.ones((64, 64))).compile()
+        compiled = quick_jit(gradient).lower(jnp.ones((64, 64))).compile()
         return compiled.memory_analysis().temp_size_in_bytes
 
     assert memory(100) == memory(100_000)

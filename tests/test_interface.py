@@ -44,7 +44,7 @@ def test_repr_and_check():
     good, short = jc.softassign(X), jc.softassign(X, max_iter=0)
     assert good.check() is good
     assert "status=CONVERGED" in repr(good) and "plan=float64[2, 3]" in repr(good)
-    with pytest.raises(RuntimeError, match="MAX_ITER with error .* Raise max_iter"):
+    with pytest.raises(RuntimeError, match=r"MAX_ITER with error .* Raise max_iter"):
         short.check()
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), good, short, good)
     assert "status=2 CONVERGED, 1 MAX_ITER" in repr(batch)

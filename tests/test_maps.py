@@ -146,7 +146,7 @@ def test_sdsn_masks_forbids_and_reports(dtype):
     short = jc.sdsn(matrix, p, q, max_iter=2)
     assert status(short) == jc.Status.MAX_ITER
     close(short.error, marginal_error(short.plan, p, q), atol=1e-6)
-    assert status(jc.sdsn(matrix, p, q, tol=0)) == jc.Status.STALLED
+    assert status(jc.sdsn(matrix, p * K1[0] / (p @ K1[0]), q / 11, tol=0)) == jc.Status.STALLED
     assert status(jc.sdsn(matrix, ONES, ONES)) == jc.Status.INVALID
     assert status(jc.sdsn(matrix, p, 2 * q)) == jc.Status.INFEASIBLE
 

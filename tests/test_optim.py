@@ -8,7 +8,7 @@ import ot
 import pytest
 
 import jaxcouple as jc
-from tests.helpers import NAN, close, marginal_error, problem
+from tests.helpers import NAN, close, marginal_error, problem, quick_jit
 
 COST, P, Q = problem(6, 8)
 
@@ -19,7 +19,7 @@ def train(optimizer, loss, params, steps):
         updates, state = optimizer.update(jax.grad(loss)(params), state, params)
         return (optax.apply_updates(params, updates), state), None
 
-    return jax.lax.scan(step, (params, optimizer.init(params)), length=steps)[0]
+    return quick_jit(lambda x: jax.lax.scan(step, (x, optimizer.init(x)), length=steps)[0])(params)
 
 
 def test_projected_descent_finds_the_nearest_point(dtype):

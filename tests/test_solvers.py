@@ -1,6 +1,7 @@
 """The linear system and the Newton step against dense linear algebra."""
 
 from fractions import Fraction
+from itertools import pairwise
 
 import jax
 import jax.numpy as jnp
@@ -76,7 +77,7 @@ def test_newton_converges_superlinearly(geometry, beta):
         errors.append(float(progress.point.error))
     local = [error for error in errors if 1e-13 < error < 1e-3]
     assert errors[-1] <= 1e-13 and 2 <= len(local) <= 4
-    assert all(after < before**1.3 for before, after in zip(local, local[1:], strict=False))
+    assert all(after < before**1.3 for before, after in pairwise(local))
 
 
 def test_slack_is_exact_in_float32():

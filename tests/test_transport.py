@@ -6,7 +6,14 @@ import pytest
 
 import jaxcouple as jc
 from bench.problems import DOTMARK_CLASSES, dotmark
-from tests.helpers import INF, close, problem, solved, status, uniform
+from tests.helpers import (
+    INF,
+    close,
+    problem,
+    solved,
+    status,
+    uniform,
+)
 
 COST, P, Q = problem(30, 40)
 METHODS = [jc.PSN(), jc.Sinkhorn(), jc.IPEOT(), jc.Unrolled(steps=500)]

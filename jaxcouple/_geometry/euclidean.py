@@ -101,8 +101,9 @@ class Euclidean(Geometry):
         the line search cuts the whole step. They vanish with the error.
         """
         error = jnp.minimum(point.error, 1)
-        # 2 × penalty = ‖P‖² is the size of a typical entry.
-        width = jnp.sqrt(jnp.minimum(error, _WIDEST)) * 2 * point.penalty
+        # 2 × penalty = ‖P‖² is the size of a typical entry. A few heavy ones can make that far
+        # too wide for the light lines that hold the error.
+        width = jnp.minimum(jnp.sqrt(jnp.minimum(error, _WIDEST)) * 2 * point.penalty, error)
         matrix = self.slack.shifted(*point.offsets).map(
             lambda y: jnp.where(y >= 0, 1, _TAIL * jnp.square(width / (width - y)))
         )

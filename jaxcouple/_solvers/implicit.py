@@ -52,17 +52,20 @@ def _partial_jvp(function: Callable[[Problem], Out], problem: Problem, tangent: 
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _drift(geometry: type[Geometry], problem: Problem, anchor: Anchor, offsets: Offsets) -> Change:
-    """The step from the solution to the solution: 0, but not its derivative."""
-    return Change(jnp.zeros_like(problem.p), jnp.zeros_like(problem.q))
+def tracked(
+    geometry: type[Geometry], problem: Problem, anchor: Anchor, offsets: Offsets
+) -> Offsets:
+    """The same offsets, with the derivatives of the exact solution of `problem`."""
+    return offsets
 
 
-@partial(_drift.defjvp, symbolic_zeros=True)
-def _drift_jvp(geometry: type[Geometry], primals: tuple, tangents: tuple) -> tuple[Change, Change]:
-    problem, anchor, offsets = primals
+@partial(tracked.defjvp, symbolic_zeros=True)
+def _tracked_jvp(
+    geometry: type[Geometry], primals: tuple, tangents: tuple
+) -> tuple[Offsets, Offsets]:
+    problem, anchor, _ = primals
     # The rule calls the function it differentiates, and that gives every higher order.
-    drift = _drift(geometry, problem, anchor, offsets)
-    offsets = geometry.moved(offsets, drift)
+    offsets = tracked(geometry, *primals)
 
     def residual(problem: Problem) -> Change:
         rows, cols = geometry(problem, anchor).plan(offsets).sums()
@@ -72,16 +75,11 @@ def _drift_jvp(geometry: type[Geometry], primals: tuple, tangents: tuple) -> tup
     ridge = 1 + _RIDGE[problem.p.dtype.name]
     system = System(weights, ridge * weights.row_sums, ridge * weights.col_sums)
     rhs, frozen = _partial_jvp(residual, problem, tangents[0]), lax.stop_gradient(system)
-    return drift, lax.custom_linear_solve(
+    step = lax.custom_linear_solve(
         system.apply, rhs, lambda _, rhs: _solve(frozen, rhs), symmetric=True
     )
-
-
-def tracked(
-    geometry: type[Geometry], problem: Problem, anchor: Anchor, offsets: Offsets
-) -> Offsets:
-    """The same offsets, with the derivatives of the exact solution of `problem`."""
-    return geometry.moved(offsets, _drift(geometry, problem, anchor, offsets))
+    no_step = jax.tree.map(jnp.zeros_like, step)
+    return offsets, jax.jvp(partial(geometry.moved, offsets), (no_step,), (step,))[1]
 
 
 def potentials(

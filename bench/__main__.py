@@ -1,0 +1,72 @@
+"""`python -m bench SUITE [--data DIR]`."""
+
+import argparse
+import os
+import platform
+from pathlib import Path
+
+import jax
+from tqdm import tqdm
+
+from bench import report
+from bench.measure import Worker
+from bench.suites import SUITES
+
+
+def _machine() -> str:
+    # Only the worker should hold an accelerator's memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    device = jax.devices()[0].device_kind
+    return f"JAX {jax.__version__} on {device}; {os.cpu_count()} {platform.machine()} cores"
+
+
+def run_suite(name: str, data: Path | None, out: Path, worker: Worker) -> None:
+    """Print the suite's tables, and write them with their plots."""
+    page = [f"# {name}\n\n{SUITES[name].__doc__} {_machine()}; time limit {worker.limit:g} s.\n"]
+    for index, table in enumerate(SUITES[name](data), 1):
+        outcomes = []
+        progress = tqdm(table.jobs, f"{name} {index}", leave=False)
+        for job in progress:
+            progress.set_postfix_str(f"{job.problem}: {job.solver}")
+            outcomes.append(worker.measure(job))
+        page.append(report.markdown(table, outcomes))
+        print(page[-1], flush=True)
+        if table.plot:
+            report.draw(table, outcomes, out / f"{name}-{index}.png")
+            page.append(f"![{table.title}]({name}-{index}.png)\n")
+    (out / f"{name}.md").write_text("\n".join(page), encoding="utf-8")
+
+
+def main() -> None:
+    listing = "".join(f"\n  {name:12} {suite.__doc__}" for name, suite in SUITES.items())
+    parser = argparse.ArgumentParser(
+        prog="python -m bench",
+        epilog=f"suites:{listing}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument(
+        "suites", nargs="+", choices=[*SUITES, "all"], metavar="SUITE", help="or all"
+    )
+    parser.add_argument(
+        "--data", type=Path, help="public data; without it, generated problems only"
+    )
+    parser.add_argument("--out", type=Path, default="bench-results", help="default: %(default)s")
+    parser.add_argument(
+        "--limit", type=float, default=10, help="seconds a run; default: %(default)s"
+    )
+    options = parser.parse_args()
+    if options.data and not all((options.data / sub).is_dir() for sub in ("dotmark", "graphs")):
+        parser.error(f"--data {options.data} needs the folders dotmark and graphs")
+    if not options.limit > 0:
+        parser.error("--limit needs a positive number of seconds")
+    options.out.mkdir(parents=True, exist_ok=True)
+    worker = Worker(options.limit)
+    try:
+        for name in SUITES if "all" in options.suites else options.suites:
+            run_suite(name, options.data, options.out, worker)
+    finally:
+        worker.stop()
+
+
+if __name__ == "__main__":
+    main()

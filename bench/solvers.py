@@ -1,0 +1,107 @@
+"""Ours and the peers, in one shape: set up a problem, and return a function of the tolerance.
+
+Each returns only its answer, and the suite recomputes the error. A peer is imported on use, so one
+that is missing fails its own cells only.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+
+import jaxcouple as jc
+
+Run = Callable[[float], Any]
+
+# The time limit, not an iteration count, is what stops a slow solver.
+MANY = 10**6
+
+
+def compiled(solve: Callable[..., Any], *arrays: Any) -> Run:
+    """solve(*arrays, tol) under `jit`, with the arrays already on the device."""
+    jitted, on_device = jax.jit(solve), jax.tree.map(jnp.asarray, arrays)
+    return lambda tol: jitted(*on_device, tol)
+
+
+def our_plan(cost: Any, p: Any, q: Any, epsilon: Any, tol: Any, method: Any = None) -> Any:
+    return jc.entropic_transport(cost, p, q, epsilon=epsilon, tol=tol, method=method).plan
+
+
+def ott_plan(cost: Any, p: Any, q: Any, epsilon: Any, tol: Any) -> Any:
+    from ott.geometry.geometry import Geometry
+    from ott.solvers.linear import solve
+
+    # OTT-JAX allocates a record per iteration, so a far larger bound would slow it down.
+    geometry = Geometry(cost, epsilon=epsilon)
+    return solve(geometry, p, q, threshold=tol, max_iterations=20_000).matrix
+
+
+def batched(plan: Callable[..., Any], costs: np.ndarray, epsilon: float) -> Run:
+    def solve(costs: Any, epsilon: Any, tol: Any) -> Any:
+        return jax.vmap(lambda cost: plan(cost, None, None, epsilon, tol))(costs)
+
+    return compiled(solve, costs, epsilon)
+
+
+def pot_sinkhorn(cost: np.ndarray, p: np.ndarray, q: np.ndarray, epsilon: float) -> Run:
+    import ot
+
+    return lambda tol: ot.sinkhorn(p, q, cost, epsilon, stopThr=tol, numItermax=MANY)
+
+
+def pot_batch(costs: np.ndarray, epsilon: float) -> Run:
+    import ot
+
+    return lambda tol: ot.solve_batch(costs, reg=epsilon, tol=tol, max_iter=MANY).plan
+
+
+def regot(name: str, cost: np.ndarray, p: np.ndarray, q: np.ndarray, strength: float) -> Run:
+    import regot
+
+    solve, cost = getattr(regot, name), np.asfortranarray(cost)
+    return lambda tol: solve(cost, p, q, strength, tol=tol, max_iter=10_000).plan
+
+
+def our_projection(matrix: Any, tol: Any) -> Any:
+    return jc.project_euclidean(matrix, tol=tol).plan
+
+
+def jaxopt_projection(matrix: Any, tol: Any) -> Any:
+    import jaxopt
+
+    return jaxopt.projection.projection_birkhoff(
+        matrix, lambda fun: jaxopt.LBFGS(fun=fun, tol=tol, maxiter=5000, linesearch="zoom")
+    )
+
+
+def our_assignment(costs: Any, tol: Any) -> Any:
+    return jnp.vectorize(lambda cost: jc.assign(cost).match, signature="(n,n)->(n)")(costs)
+
+
+def optax_assignment(costs: Any, tol: Any) -> Any:
+    import optax
+
+    def solve(cost: Any) -> Any:
+        rows, cols = optax.assignment.hungarian_algorithm(cost)
+        return jnp.zeros_like(cols).at[rows].set(cols)
+
+    return jnp.vectorize(solve, signature="(n,n)->(n)")(costs)
+
+
+def scipy_assignment(costs: np.ndarray) -> Run:
+    stack = costs.reshape(-1, *costs.shape[-2:])
+    return lambda tol: [scipy.optimize.linear_sum_assignment(cost)[1] for cost in stack]
+
+
+def our_matchings(a: np.ndarray, others: list[np.ndarray]) -> Run:
+    return lambda tol: [jc.match_graphs(a, b).match for b in others]
+
+
+def faq_matchings(a: np.ndarray, others: list[np.ndarray]) -> Run:
+    options = {"maximize": True}
+    return lambda tol: [
+        scipy.optimize.quadratic_assignment(a, b, options=options).col_ind for b in others
+    ]

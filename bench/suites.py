@@ -1,0 +1,317 @@
+"""What is compared with what. A suite takes the data folder, or None, and yields tables."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+import jaxcouple as jc
+from bench import problems, solvers
+from bench.measure import Job
+from bench.report import Table
+from bench.solvers import Run, compiled
+from jaxcouple._demo import noisy_network
+
+EPSILONS = (1e-2, 1e-3, 1e-4)
+TARGET = 1e-8
+MARGINALS = "marginal error"
+
+
+def marginal_error(p: np.ndarray, q: np.ndarray, plan: Any) -> float:
+    """The largest error in a batch, in float64. A plan with a NaN has an infinite one."""
+    plan = np.asarray(plan, np.float64)
+    errors = np.abs(plan.sum(-1) - p).sum(-1) + np.abs(plan.sum(-2) - q).sum(-1)
+    return float(np.nan_to_num(errors.max() / p.sum(), nan=math.inf, posinf=math.inf))
+
+
+def entropic(data: Path | None) -> Iterator[Table]:
+    """Entropic transport against POT, OTT-JAX and RegOT."""
+    for epsilon in EPSILONS:
+        jobs = []
+        for name, (cost, p, q) in problems.transport_problems(data).items():
+            args = (cost, p, q, epsilon)
+            job = partial(Job, name, judge=partial(marginal_error, p, q), target=TARGET)
+            jobs += [
+                job("jaxcouple", partial(compiled, solvers.our_plan, *args)),
+                job("POT", partial(solvers.pot_sinkhorn, *args), compiled=False),
+                job("OTT-JAX", partial(compiled, solvers.ott_plan, *args)),
+                job("RegOT SSNS", partial(solvers.regot, "sinkhorn_ssns", *args), compiled=False),
+                job("RegOT SPLR", partial(solvers.regot, "sinkhorn_splr", *args), compiled=False),
+            ]
+        yield Table(f"ε = {epsilon:g}, float64, to error {TARGET:g}", jobs, MARGINALS)
+
+
+def _at_default_tol(cost: np.ndarray, p: np.ndarray, q: np.ndarray, epsilon: float) -> Run:
+    cost, p, q = map(jnp.asarray, (cost, p, q))
+    return lambda tol: jc.entropic_transport(cost, p, q, epsilon=epsilon)
+
+
+def _with_status(p: np.ndarray, q: np.ndarray, result: jc.Coupling) -> tuple[float, str]:
+    return marginal_error(p, q, result.plan), jc.Status(int(result.status)).name
+
+
+def defaults(data: Path | None) -> Iterator[Table]:
+    """Entropic transport at the default tolerance, in both dtypes, on every DOTmark class."""
+    cases = problems.transport_problems(None)
+    if data is not None:
+        cases |= {name: problems.dotmark(data, name) for name in problems.DOTMARK_CLASSES}
+    for dtype in ("float32", "float64"):
+        jobs = [
+            Job(
+                name,
+                f"ε = {epsilon:g}",
+                partial(_at_default_tol, cost, p, q, epsilon),
+                partial(_with_status, p, q),
+                x64=dtype == "float64",
+            )
+            for name, (cost, p, q) in cases.items()
+            for epsilon in EPSILONS
+        ]
+        yield Table(f"{dtype}, at the default tolerance", jobs, peers=False)
+
+
+def methods(data: Path | None) -> Iterator[Table]:
+    """Our three entropic methods side by side."""
+    for epsilon in EPSILONS[:2]:
+        jobs = [
+            Job(
+                name,
+                type(method).__name__,
+                partial(compiled, partial(solvers.our_plan, method=method), cost, p, q, epsilon),
+                partial(marginal_error, p, q),
+                TARGET,
+            )
+            for name, (cost, p, q) in problems.transport_problems(data).items()
+            for method in (jc.PSN(), jc.IPEOT(), jc.Sinkhorn())
+        ]
+        yield Table(f"ε = {epsilon:g}, float64, to error {TARGET:g}", jobs, MARGINALS)
+
+
+def _along_schedule(score: np.ndarray, gammas: range, method: Any, transition: bool) -> Run:
+    score = jnp.asarray(score)
+
+    def run(tol: float) -> Any:
+        result, summaries = None, []
+        for gamma in gammas:
+            init = result if transition else None
+            result = jc.softassign(score, gamma=gamma, method=method, init=init)
+            summaries.append((result.iterations, result.status))
+        return result.plan, summaries
+
+    return run
+
+
+def _work(output: Any) -> tuple[float, str]:
+    plan, summaries = output
+    steps, unconverged = np.sum(summaries, axis=0)
+    ones = np.ones(len(plan))
+    return marginal_error(ones, ones, plan), f"{steps} steps" + ", not converged" * bool(
+        unconverged
+    )
+
+
+def transition(data: Path | None) -> Iterator[Table]:
+    """What `init` saves along a schedule of β."""
+    size, gammas = 2000, range(5, 41)
+    scores = {"uniform": problems.uniform(size)[0], "cloud": -problems.cloud(size=size)[0]}
+    for method in (jc.Sinkhorn(), jc.PSN()):
+        jobs = [
+            Job(
+                name,
+                label,
+                partial(_along_schedule, score, gammas, method, warm),
+                _work,
+                x64=False,
+                solves=len(gammas),
+            )
+            for name, score in scores.items()
+            for label, warm in (("with init", True), ("from scratch", False))
+        ]
+        schedule = f"γ = {gammas[0]}, {gammas[1]}, …, {gammas[-1]}"
+        title = (
+            f"{type(method).__name__}, n = {size}, float32, {schedule}: time a solve, steps in all"
+        )
+        yield Table(title, jobs)
+
+
+def euclidean(data: Path | None) -> Iterator[Table]:
+    """Projection onto the Birkhoff polytope against RegOT and jaxopt."""
+    normal = np.random.default_rng(0).normal(size=(problems.SIZE, problems.SIZE))
+    matrices = {
+        "uniform": problems.uniform()[0],
+        "normal": normal,
+        "30 × normal": 30 * normal,
+        "−pixel cost": -problems.pixel_cost(),
+    }
+    jobs = []
+    for name, matrix in matrices.items():
+        ones = np.ones(len(matrix))
+        job = partial(Job, name, judge=partial(marginal_error, ones, ones), target=TARGET)
+        regot = partial(solvers.regot, "qrot_grssn", -matrix, ones, ones, 1.0)
+        jobs += [
+            job("jaxcouple", partial(compiled, solvers.our_projection, matrix)),
+            job("RegOT", regot, compiled=False),
+            job("jaxopt", partial(compiled, solvers.jaxopt_projection, matrix)),
+        ]
+    yield Table(f"Euclidean projection, float64, to error {TARGET:g}", jobs, MARGINALS)
+
+
+def _excess(costs: np.ndarray, matches: Any) -> float:
+    """The largest relative excess over SciPy's optimum; infinite if a match is no permutation."""
+    n = costs.shape[-1]
+    excesses = []
+    for cost, match in zip(costs.reshape(-1, n, n), np.reshape(matches, (-1, n)), strict=True):
+        cost = cost.astype(np.float64)
+        excess = cost[np.arange(n), match].sum() / cost[linear_sum_assignment(cost)].sum() - 1
+        excesses.append(abs(excess) if sorted(match) == list(range(n)) else math.inf)
+    return max(excesses)
+
+
+def assign(data: Path | None) -> Iterator[Table]:
+    """The exact assignment against SciPy and optax."""
+    single = {
+        "uniform": problems.uniform()[0],
+        "cloud": problems.cloud()[0],
+        "cloud in 2-D": problems.cloud(dimension=2)[0],
+    }
+    many = {"512 of 32×32": np.random.default_rng(0).random((512, 32, 32), np.float32)}
+    for title, cases in (("n = 1000, float64", single), ("A batch, float32", many)):
+        jobs = []
+        for name, costs in cases.items():
+            job = partial(Job, name, judge=partial(_excess, costs), x64=costs.dtype == np.float64)
+            jobs += [
+                job("jaxcouple", partial(compiled, solvers.our_assignment, costs)),
+                job("SciPy", partial(solvers.scipy_assignment, costs), compiled=False),
+                job("optax", partial(compiled, solvers.optax_assignment, costs)),
+            ]
+        yield Table(f"{title}; the error is the excess over the optimum", jobs)
+
+
+def batch(data: Path | None) -> Iterator[Table]:
+    """Many small problems at once against OTT-JAX under `vmap` and POT's `solve_batch`."""
+    for epsilon in (0.05, 0.005):
+        jobs = []
+        for members, size in ((256, 64), (1024, 16)):
+            costs, weights = problems.batch(members, size), np.full(size, 1 / size)
+            judge = partial(marginal_error, weights, weights)
+            job = partial(Job, f"{members} of {size}×{size}", judge=judge, target=1e-4, x64=False)
+            jobs += [
+                job("jaxcouple", partial(solvers.batched, solvers.our_plan, costs, epsilon)),
+                job("OTT-JAX", partial(solvers.batched, solvers.ott_plan, costs, epsilon)),
+                job("POT", partial(solvers.pot_batch, costs, epsilon), compiled=False),
+            ]
+        yield Table(f"ε = {epsilon:g}, float32, to error 1e-4 in every member", jobs, MARGINALS)
+
+
+def _weighted(plan: Callable[..., Any], cost: Any, weight: Any, epsilon: Any, tol: Any) -> Any:
+    """⟨plan, weight⟩, at our default tolerance for the dtype."""
+    tol = 1e-5 if cost.dtype == jnp.float32 else 1e-9
+    return (plan(cost, None, None, epsilon, tol) * weight).sum()
+
+
+def _gradient(plan: Callable[..., Any], *args: Any) -> Any:
+    return jax.grad(partial(_weighted, plan))(*args)
+
+
+def _against_float64(cost: np.ndarray, weight: np.ndarray, epsilon: float, gradient: Any) -> float:
+    with jax.enable_x64():
+        exact = _gradient(solvers.our_plan, jnp.asarray(cost, float), weight, epsilon, None)
+        return float(jnp.linalg.norm(gradient - exact) / jnp.linalg.norm(exact))
+
+
+def _unjudged(output: Any) -> float:
+    return math.nan
+
+
+def gradient(data: Path | None) -> Iterator[Table]:
+    """The float32 gradient of ⟨plan, W⟩ against OTT-JAX's, and against a forward solve."""
+    cost = problems.cloud()[0].astype(np.float32)
+    weight = np.random.default_rng(1).normal(size=cost.shape).astype(np.float32)
+    jobs = []
+    for epsilon in EPSILONS:
+        args, job = (cost, weight, epsilon), partial(Job, f"ε = {epsilon:g}", x64=False)
+        judge = partial(_against_float64, *args)
+        jobs += [
+            job("jaxcouple", partial(compiled, partial(_gradient, solvers.our_plan), *args), judge),
+            job("OTT-JAX", partial(compiled, partial(_gradient, solvers.ott_plan), *args), judge),
+            job(
+                "our forward solve",
+                partial(compiled, partial(_weighted, solvers.our_plan), *args),
+                _unjudged,
+            ),
+        ]
+    yield Table("cloud, float32; the error is relative to our float64 gradient", jobs, peers=False)
+
+
+def _first_call(function: Callable[..., Any], cost: np.ndarray) -> Run:
+    if function is solvers.ott_plan:
+        import ott.solvers.linear  # noqa: F401  (so that the import is not timed)
+
+        return compiled(lambda cost, tol: function(cost, None, None, 0.05, 1e-5), cost)
+    cost = jnp.asarray(cost)
+    return lambda tol: function(cost)
+
+
+def compilation(data: Path | None) -> Iterator[Table]:
+    """The first call in a fresh process, against OTT-JAX's Sinkhorn."""
+    cost, jobs = problems.uniform()[0], []
+    for dtype in ("float32", "float64"):
+        for function in (jc.entropic_transport, jc.softassign, jc.sparseassign):
+            name = f"{function.__name__}, {dtype}"
+            job = partial(Job, name, judge=_unjudged, x64=dtype == "float64", first_call=True)
+            jobs += [
+                job("OTT-JAX Sinkhorn", partial(_first_call, solvers.ott_plan, cost)),
+                job("jaxcouple", partial(_first_call, function, cost)),
+            ]
+    yield Table("First call on a 1000×1000 matrix: tracing, compiling and solving", jobs)
+
+
+def _node_error(a: np.ndarray, pairs: list[tuple], matches: Any) -> tuple[float, str]:
+    nodes, edges = [], []
+    for (b, truth), match in zip(pairs, np.asarray(matches), strict=True):
+        nodes.append(np.mean(match == truth))
+        edges.append((a * b[np.ix_(match, match)]).sum() / (a * b[np.ix_(truth, truth)]).sum())
+    return 1 - np.mean(nodes), f"accuracy {np.mean(nodes):.3f}, edges {np.mean(edges):.4f}"
+
+
+def matching(data: Path | None) -> Iterator[Table]:
+    """Graph matching against SciPy's FAQ, over three shuffles of the second graph."""
+    cases = {"scale-free 20%": noisy_network(np.random.default_rng(0), problems.SIZE, 0.2)}
+    if data is not None:
+        clean = problems.yeast(data, 0)
+        for noise in (5, 15, 25):
+            cases[f"yeast {noise}%"] = clean, problems.yeast(data, noise), np.arange(len(clean))
+    jobs = []
+    for name, (a, b, truth) in cases.items():
+        shuffles = [problems.shuffled(b, seed) for seed in range(3)]
+        pairs = [(other, moved[truth]) for other, moved in shuffles]
+        others = [other for other, _ in pairs]
+        job = partial(Job, name, judge=partial(_node_error, a, pairs), x64=False, solves=len(pairs))
+        jobs += [
+            job("jaxcouple", partial(solvers.our_matchings, a, others)),
+            job("SciPy FAQ", partial(solvers.faq_matchings, a, others), compiled=False),
+        ]
+    yield Table("Mean of three shuffles", jobs, "share of nodes mismatched")
+
+
+SUITES = {
+    suite.__name__: suite
+    for suite in (
+        entropic,
+        defaults,
+        methods,
+        transition,
+        euclidean,
+        assign,
+        batch,
+        gradient,
+        compilation,
+        matching,
+    )
+}

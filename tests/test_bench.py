@@ -1,0 +1,53 @@
+"""The benchmark harness reports what happened, on solvers whose behaviour is known."""
+
+import time
+from functools import partial
+
+import numpy as np
+
+from bench import report
+from bench.measure import Job, Worker
+from bench.suites import SUITES, marginal_error
+
+
+def fake(kind):
+    def run(tol):
+        if kind == "hangs":
+            time.sleep(1000)
+        return {"loose": 30 * tol, "floor": max(tol, 1e-4), "hangs": 0}[kind]
+
+    return lambda tol: 0.1 if kind == "hangs" and tol > 1e-3 else run(tol)
+
+
+def test_targets_misses_failures_and_the_time_limit(tmp_path):
+    kinds = ("loose", "floor", "hangs", "raises")
+    jobs = [Job("toy", kind, partial(fake, kind), float, 1e-8, compiled=False) for kind in kinds]
+    worker = Worker(limit=3)
+    try:
+        outcomes = [worker.measure(job) for job in jobs]
+    finally:
+        worker.stop()
+    assert [outcome.reached for outcome in outcomes] == [True, False, False, False]
+    assert 1e-9 < outcomes[0].samples[-1].error <= 1e-8
+
+    table = report.Table("Toy", jobs, "error")
+    _, floor, hangs, raises = report.markdown(table, outcomes).split("| toy |")[1].split("|")[:4]
+    assert "missed" in floor and "1.0e-04" in floor
+    assert "missed: over 3 s, 1.0e-01" in hangs and "≥" in hangs
+    assert "failed (KeyError)" in raises
+    report.draw(table, outcomes, tmp_path / "toy.png")
+    assert (tmp_path / "toy.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_error_is_recomputed():
+    ones = np.ones(2)
+    assert marginal_error(ones, ones, [np.eye(2), [[1, 1], [0, 1]]]) == 1
+    assert marginal_error(ones, ones, [np.eye(2), np.full((2, 2), np.nan)]) == np.inf
+
+
+def test_every_table_is_complete_without_data():
+    for suite in SUITES.values():
+        for table in suite(None):
+            cells = {(job.problem, job.solver) for job in table.jobs}
+            rows, cols = map(set, zip(*cells, strict=True))
+            assert len(table.jobs) == len(cells) == len(rows) * len(cols)
