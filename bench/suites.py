@@ -249,27 +249,29 @@ def gradient(data: Path | None) -> Iterator[Table]:
     yield Table("cloud, float32; the error is relative to our float64 gradient", jobs, peers=False)
 
 
-def _first_call(function: Callable[..., Any], cost: np.ndarray) -> Run:
-    if function is solvers.ott_plan:
-        import ott.solvers.linear  # noqa: F401  (so that the import is not timed)
+def _first_call(plan: Callable[..., Any], *args: Any) -> Run:
+    import ott.solvers.linear  # noqa: F401  (so that the import is not timed)
 
-        return compiled(lambda cost, tol: function(cost, None, None, 0.05, 1e-5), cost)
-    cost = jnp.asarray(cost)
-    return lambda tol: function(cost)
+    return compiled(plan, *args)
+
+
+def _quadratic_plan(cost: Any, p: Any, q: Any, epsilon: Any, tol: Any) -> Any:
+    return jc.quadratic_transport(cost, p, q, epsilon=epsilon, tol=tol).plan
 
 
 def compilation(data: Path | None) -> Iterator[Table]:
     """The first call in a fresh process, against OTT-JAX's Sinkhorn."""
-    cost, jobs = problems.uniform()[0], []
+    cost, p, q = problems.uniform()
+    jobs = []
     for dtype in ("float32", "float64"):
-        for function in (jc.entropic_transport, jc.softassign, jc.sparseassign):
-            name = f"{function.__name__}, {dtype}"
-            job = partial(Job, name, judge=_unjudged, x64=dtype == "float64", first_call=True)
-            jobs += [
-                job("OTT-JAX Sinkhorn", partial(_first_call, solvers.ott_plan, cost)),
-                job("jaxcouple", partial(_first_call, function, cost)),
-            ]
-    yield Table("First call on a 1000×1000 matrix: tracing, compiling and solving", jobs)
+        job = partial(Job, dtype, judge=_unjudged, x64=dtype == "float64", first_call=True)
+        jobs += [
+            job("OTT-JAX", partial(_first_call, solvers.ott_plan, cost, p, q, 0.05)),
+            job("jaxcouple, KL", partial(_first_call, solvers.our_plan, cost, p, q, 0.05)),
+            job("jaxcouple, Euclidean", partial(_first_call, _quadratic_plan, cost, p, q, 1e3)),
+        ]
+    title = "First call on a 1000×1000 matrix: tracing, compiling and solving; lower is better"
+    yield Table(title, jobs, peers=False)
 
 
 def _node_error(a: np.ndarray, pairs: list[tuple], matches: Any) -> tuple[float, str]:

@@ -72,10 +72,14 @@ def as_tol(tol: ArrayLike | None, dtype: DTypeLike) -> Array:
 
 
 def as_max_iter(max_iter: ArrayLike | None, default: int) -> Array:
-    """`max_iter` or its default. A Python number too large to count to means no limit."""
-    if isinstance(max_iter, int | float | np.number):
-        max_iter = min(max_iter, _LARGEST_COUNT) if max_iter >= 0 else -1  # type: ignore[assignment]
-    return as_array("max_iter", default if max_iter is None else max_iter, (), np.int32)
+    """`max_iter` or its default. A number too large to count to means no limit."""
+    count = _as_real("max_iter", default if max_iter is None else max_iter)
+    if count.dtype != np.int32:
+        xp: Any = jnp if isinstance(count, jax.Array) else np
+        beyond = count >= _LARGEST_COUNT
+        count = xp.where(beyond | ~(count >= 0), -1, count).astype(np.int32)
+        count = xp.where(beyond, _LARGEST_COUNT, count)
+    return as_array("max_iter", count, (), np.int32)
 
 
 def as_method(method: T | None, choices: Sequence[type[T]], dtype: DTypeLike) -> T:

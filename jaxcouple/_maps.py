@@ -13,9 +13,10 @@ from jaxcouple._costs.dense import Matrix
 from jaxcouple._geometry.euclidean import Euclidean
 from jaxcouple._geometry.kl import KL
 from jaxcouple._inputs import Values, as_max_iter
+from jaxcouple._numerics import reciprocal
 from jaxcouple._results import Coupling, Status
 from jaxcouple._solvers.adaptive import sharpen
-from jaxcouple._solvers.coupling import Task, reciprocal
+from jaxcouple._solvers.coupling import Task
 from jaxcouple._solvers.newton import Newton
 from jaxcouple._solvers.request import EUCLIDEAN_METHODS, KL_METHODS, KLMethod, Request, request
 from jaxcouple._solvers.sdsn import alternate
@@ -216,7 +217,7 @@ def sdsn(
 ) -> Coupling:
     """A non-negative matrix with row sums p and column sums q, by alternating projections.
 
-    Each step shifts the rows and columns to their sums and then clips at 0. **The result is
+    Each step, of at least one, shifts the rows and columns to their sums and then clips at 0. **The result is
     feasible but in general not the nearest point**: for that, or for derivatives, use
     `project_euclidean`. The potentials are the summed shifts, and `objective` is
     ⟨X, matrix⟩ − ‖X‖² / 2. Forbidden pairs that leave no feasible plan end as `MAX_ITER`, unless

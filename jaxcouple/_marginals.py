@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxcouple._numerics import divide
 from jaxcouple._results import Status
 
 # Totals that differ by less than this fraction are taken to differ by rounding.
@@ -26,7 +27,7 @@ def _normalise(weights: Array) -> tuple[Array, Array, Array]:
     total = weights.sum()
     valid = jnp.isfinite(total)
     total = jnp.where(valid, total, 0)
-    return jnp.where(valid, weights, 0) / jnp.where(total > 0, total, 1), total, valid
+    return divide(jnp.where(valid, weights, 0), jnp.where(total > 0, total, 1)), total, valid
 
 
 def marginals(matrix: Array, p: Array | None, q: Array | None, default_mass: float) -> Marginals:

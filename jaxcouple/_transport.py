@@ -8,8 +8,9 @@ from jaxtyping import Array, ArrayLike
 from jaxcouple._geometry.euclidean import Euclidean
 from jaxcouple._geometry.kl import KL
 from jaxcouple._inputs import Values
+from jaxcouple._numerics import reciprocal
 from jaxcouple._results import Coupling
-from jaxcouple._solvers.coupling import Task, reciprocal
+from jaxcouple._solvers.coupling import Task
 from jaxcouple._solvers.newton import Newton
 from jaxcouple._solvers.request import EUCLIDEAN_METHODS, KL_METHODS, KLMethod, Request, request
 

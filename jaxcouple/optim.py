@@ -66,7 +66,7 @@ def _transformation(
             # Only the potentials and ε of an `init` are read, and ε = inf means a cold start.
             epsilon = jnp.where(state.count > 0, 1.0, jnp.inf)
             warm = Coupling(leaf, f, g, *[epsilon] * 7)
-            new, result = step(leaf.astype(f.dtype), change.astype(f.dtype), state.count, warm)
+            new, result = step(leaf, change.astype(f.dtype), state.count, warm)
             move = (new - leaf).astype(leaf.dtype)
             return move, result.row_potential, result.col_potential, result.error, result.status
 
@@ -129,11 +129,12 @@ def mirror_descent(
     def step(leaf: Array, gradient: Array, count: Array, init: Coupling) -> tuple[Array, Coupling]:
         rate = learning_rate(count) if callable(learning_rate) else learning_rate
         # A loss such as an entropy has no finite gradient at a zero, which does not move anyway.
-        score = log_kernel(leaf) - jnp.asarray(rate, leaf.dtype) * jnp.where(leaf == 0, 0, gradient)
+        score = log_kernel(leaf.astype(gradient.dtype))
+        score -= jnp.asarray(rate, gradient.dtype) * jnp.where(leaf == 0, 0, gradient)
         result = softassign(score, p, q, tol=tol, max_iter=max_iter, init=init)
         # optax adds the update to the parameter. An entry that this rounded to 0 could not return.
         limits = jnp.finfo(leaf.dtype)
-        floor = jnp.where(leaf > 0, jnp.maximum(4 * limits.eps * leaf, limits.tiny / limits.eps), 0)
+        floor = jnp.where(leaf > 0, jnp.maximum(limits.eps * leaf, 2 * limits.tiny), 0)
         floor = jnp.where(_real(p)[..., None] & _real(q), floor, 0)
         return jnp.maximum(result.plan, floor), result
 

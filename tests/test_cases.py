@@ -196,3 +196,24 @@ def test_a_huge_cost_acts_as_forbidden(dtype, call, transport):
     expected = call(transport, np.where(blocked, INF, cost), p, q, **options).check()
     result = call(transport, np.where(blocked, 1e30, cost), p, q, **options).check()
     close(result.plan, expected.plan)
+
+
+@both
+def test_a_wild_init_leaves_the_values_right(dtype, transport):
+    cold = transport(COST, P, Q, epsilon=0.1)
+    wild = transport(COST + np.array([1e7, 0, 0]), P, Q, epsilon=0.1)
+    warm = transport(COST, P, Q, epsilon=0.1, init=wild).check()
+    close(warm.plan, cold.plan)
+    close(warm.objective, cold.objective)
+
+
+@both
+def test_rounding_is_no_proof_of_infeasibility(dtype, transport):
+    for row in 10 * np.random.default_rng(0).random((40, 3)):
+        solved(transport(np.tile(row, (3, 1)), P, Q, epsilon=1e-9), P, Q)
+
+
+@pytest.mark.parametrize("limit", [2**40, INF, np.array(2**32)])
+def test_a_huge_max_iter_means_no_limit(limit):
+    for max_iter in (limit, jnp.asarray(limit)):
+        assert jc.entropic_transport(COST, P, Q, epsilon=0.1, max_iter=max_iter).converged

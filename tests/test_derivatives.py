@@ -216,3 +216,19 @@ def test_derivative_solve_is_as_accurate_as_stated(dtype):
             residual
             < (1e-4 if dtype == np.float32 else 1e-11) * np.abs(plan * direction).sum() / epsilon
         )
+
+
+@pytest.mark.parametrize("transport", [jc.entropic_transport, jc.quadratic_transport])
+def test_gradient_of_linear_when_the_cost_dwarfs_epsilon(dtype, transport):
+    gradient = quick_jit(jax.grad(lambda cost, epsilon: transport(cost, epsilon=epsilon).linear))
+    for offset, epsilon in [(1e4, 1e-3), (0, 1e-7)]:
+        close(gradient(np.array([[1.0, 2], [2, 1]]) + offset, epsilon), np.eye(2) / 2, atol=1e-4)
+
+
+def test_gradients_at_a_tiny_mass_and_epsilon():
+    cost, p, _ = (x.astype(np.float32) for x in problem(5, 7))
+    loss = lambda *args: jc.entropic_transport(*args[:2], epsilon=args[2]).linear  # noqa: E731
+    gradient = quick_jit(jax.grad(loss, (1, 2)))
+    in_p, in_epsilon = gradient(cost, p, 0.1)
+    close(gradient(cost, 1e-20 * p, 0.1)[0], in_p)
+    close(gradient(1e-20 * cost, p, 1e-21)[1], in_epsilon)

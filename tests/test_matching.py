@@ -5,6 +5,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
+from scipy.optimize import linear_sum_assignment
 
 import jaxcouple as jc
 from bench.problems import shuffled, yeast
@@ -103,3 +104,12 @@ def test_yeast(data, noise, accuracy):
             (np.mean(result.match == truth), result.objective / conserved(a, other, truth))
         )
     assert (np.mean(scores, axis=0) >= [accuracy, 0.999]).all()
+
+
+@pytest.mark.parametrize("weight", [1e-2, 1e-6, 0])
+def test_similarity_that_dwarfs_the_edges(weight):
+    similarity = np.random.default_rng(0).random(A.shape, np.float32)
+    result = jc.match_graphs(weight * A, weight * B, similarity=similarity).check()
+    best = similarity[linear_sum_assignment(similarity, maximize=True)].sum()
+    assert result.objective >= best - 1e-3
+    close(result.plan.sum(0), 1, atol=0.1)

@@ -38,8 +38,9 @@ def test_mirror_descent_on_a_linear_loss_is_entropic_transport(dtype):
     close(plan, ot.sinkhorn(P, Q, COST, 1 / beta, stopThr=1e-13), atol=1e-5)
 
 
-def test_mirror_descent_keeps_the_support(dtype):
-    start = jnp.ones((6, 6)).at[0, 1].set(0)
+@pytest.mark.parametrize("kind", [jnp.bfloat16, jnp.float16, jnp.float32, jnp.float64])
+def test_mirror_descent_keeps_the_support(kind):
+    start = jnp.ones((6, 6), kind).at[0, 1].set(0)
     plan, _ = train(jc.optim.mirror_descent(1e3), lambda x: (x * COST[:, :6]).sum(), start, 20)
     np.testing.assert_array_equal(plan > 0, start > 0)
 

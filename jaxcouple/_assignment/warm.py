@@ -8,11 +8,12 @@ from jaxtyping import Array, Bool, Float
 from jaxcouple._costs.dense import Dense
 from jaxcouple._geometry.base import Problem
 from jaxcouple._geometry.kl import KL
+from jaxcouple._numerics import finite
 from jaxcouple._results import Status
 from jaxcouple._solvers.continuation import continuation
 from jaxcouple._solvers.implicit import potentials
 from jaxcouple._solvers.psn import PSN
-from jaxcouple._solvers.reduction import Reduction, finite
+from jaxcouple._solvers.reduction import Reduction
 
 # ε is this share of the typical cost over n, which is about the gap between rival columns.
 _EPSILON = 0.1
@@ -43,7 +44,7 @@ def entropic_potential(
     status = jnp.where(typical > 0, Status.CONVERGED, Status.INVALID).astype(jnp.int32)
     cold = Reduction(zeros, zeros, cost.spread(zeros, zeros), status)
     end = continuation(KL, problem, cold, None, PSN(), jnp.float32(_TOL), jnp.int32(_STEPS))
-    _, g = potentials(KL, beta, end.anchor, end.offsets)
+    _, g = potentials(KL, problem, end.anchor, end.offsets)
     g = jnp.where(cols, finite(typical * (g - (g * problem.q).sum())), 0)
     # Potentials far above the optimum would round it away, so they are clipped to a lower bound
     # on it. A cold start's potentials can grow as large as that too.

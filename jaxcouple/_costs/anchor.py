@@ -8,6 +8,7 @@ as an unevaluated sum of two floats makes the slack right to its own last bit, a
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 
@@ -51,6 +52,7 @@ class Anchor(NamedTuple):
         row = self.row.plus(self.lift + row_shift)
         return Anchor(row, self.col.plus(col_shift), jnp.zeros_like(self.lift))
 
-    def rounded(self) -> tuple[Array, Array]:
-        """f and g as plain vectors."""
-        return self.row.high + (self.row.low + self.lift), self.col.high + self.col.low
+    def rounded(self, q: Float[Array, " n"]) -> tuple[Array, Array]:
+        """f and g as plain vectors. The constant that cancels between them goes first."""
+        (row, col, lift), common = self, lax.stop_gradient((self.col.high * q).sum())
+        return (row.high + common) + (row.low + lift), (col.high - common) + col.low

@@ -111,9 +111,10 @@ class Dense(NamedTuple):
         allowed = jnp.isfinite(slack)
         return Matrix(link(jnp.where(allowed, beta * jnp.where(allowed, slack, 0), -jnp.inf)))
 
-    def inner(self, plan: Matrix) -> Float[Array, ""]:
-        """⟨plan, C⟩."""
-        return (plan.entries * jnp.where(plan.entries > 0, self.entries, 0)).sum()
+    def inner(self, plan: Matrix, anchor: Anchor | None = None) -> Float[Array, ""]:
+        """⟨plan, C⟩, or ⟨plan, C − f ⊕ g⟩."""
+        entries = self.entries if anchor is None else -self._slack(anchor)
+        return (plan.entries * jnp.where(plan.entries > 0, entries, 0)).sum()
 
     def deviation(self, p: Array, q: Array) -> Float[Array, ""]:
         """The standard deviation of the allowed costs under pqᵀ."""

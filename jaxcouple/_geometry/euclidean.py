@@ -8,6 +8,7 @@ from jaxcouple._costs.anchor import Anchor
 from jaxcouple._costs.dense import Matrix
 from jaxcouple._geometry.base import Change, Geometry, Offsets, Point, Problem, Weights
 from jaxcouple._marginals import marginal_error
+from jaxcouple._numerics import divide
 
 # Offsets of more than this many times the largest weight would round the plan's entries away.
 _REACH = 20.0
@@ -62,7 +63,7 @@ class Euclidean(Geometry):
 
     @staticmethod
     def unit_mass(beta: Array, mass: Array) -> tuple[Array, Array]:
-        return beta / mass, jnp.zeros_like(beta)
+        return divide(beta, mass), jnp.zeros_like(beta)
 
     def plan(self, offsets: Offsets) -> Matrix:
         return self.slack.shifted(*offsets).map(jax.nn.relu)

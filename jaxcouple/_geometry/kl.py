@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._costs.dense import Matrix
 from jaxcouple._geometry.base import Change, Geometry, Offsets, Point, Problem, Weights
+from jaxcouple._numerics import divide
 
 # With |log v| under this, the entries of K that underflowed in float32 stay negligible.
 _REACH = 30.0
@@ -58,7 +59,7 @@ class KL(Geometry):
 
     @staticmethod
     def unit_mass(beta: Array, mass: Array) -> tuple[Array, Array]:
-        return beta, -jnp.log(mass) / beta
+        return beta, -divide(jnp.log(mass), beta)
 
     def plan(self, offsets: Offsets) -> Matrix:
         return self.kernel.scaled(self.p * offsets.row, self.q * offsets.col)
@@ -73,7 +74,7 @@ class KL(Geometry):
         u = jnp.where(p > 0, 1 / jnp.maximum(self.kernel.row_sums(q * v), _SMALLEST_SUM), 1)
         col_sums = q * (v * self.kernel.col_sums(p * u))
         error = jnp.abs(col_sums - q).sum()
-        near = ((v < math.exp(_REACH)) & (v > math.exp(-_REACH))).all()
+        near = jnp.maximum(v, 1 / v).max() < math.exp(_REACH)
         return Point(Offsets(u, v), None, col_sums, jnp.zeros_like(error), error, near)
 
     def start(self) -> Point:

@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcouple._costs.anchor import Anchor
 from jaxcouple._costs.dense import Dense
 from jaxcouple._geometry.base import Problem
 from jaxcouple._geometry.kl import KL
 from jaxcouple._matching.graphs import Graphs, centred_norm
 from jaxcouple._matching.loop import Matcher
-from jaxcouple._solvers.method import Goal
+from jaxcouple._solvers.continuation import Warm, continuation
+from jaxcouple._solvers.implicit import potentials
 from jaxcouple._solvers.psn import PSN
+from jaxcouple._solvers.reduction import reduce
 
 # The uniform plan turns unstable at the critical β = n / (‖JAJ‖‖JBJ‖). A start below that lets the
 # large structure of the graphs settle before the detail.
@@ -26,7 +27,7 @@ _FROZEN, _END = 3.0, 30.0
 # Graphs whose norms multiply to less than this have no structure to wait for.
 _FLAT = 1e-6
 # A direction needs only rough marginals, and the potentials go on improving from step to step.
-_STEPS, _ROUGH = 20, 3e-3
+_STEPS, _ROUGH = 300, 3e-3
 # A symmetric plan is a fixed point, so the exponent gets this much noise while ‖D‖²/n is under
 # `_DIFFUSE`. Later noise would pick among equally good partners at random, not the likeliest.
 _NOISE, _DIFFUSE = 1e-3, 0.55
@@ -35,7 +36,7 @@ _NOISE, _DIFFUSE = 1e-3, 0.55
 class _State(NamedTuple):
     beta: Float[Array, ""]
     critical: Float[Array, ""]
-    g: Float[Array, " n"]
+    warm: Warm
     noise: Float[Array, "2 n"]  # the factors of a rank-one matrix
     diffuse: Bool[Array, ""]
 
@@ -73,23 +74,22 @@ class Annealed(Matcher):
         beta = jnp.minimum(_BELOW_CRITICAL * critical, _ONE_EDGE)
         # An earlier plan would melt at the usual start.
         beta = jnp.where(warm, jnp.maximum(critical, _ONE_EDGE), beta)
-        return graphs, _State(beta, critical, jnp.zeros_like(noise[0]), noise, ~warm)
+        cold = Warm(noise[0], noise[1], jnp.zeros_like(beta))
+        return graphs, _State(beta, critical, cold, noise, ~warm)
 
     def direction(self, gradient: Float[Array, "n n"], state: _State) -> tuple[Array, _State]:
         n, beta = len(gradient), state.beta
         late = beta > _FROZEN * state.scale()
         amplitude = jnp.where(state.diffuse, _NOISE / beta, 0)
         cost = Dense(amplitude * state.noise[0][:, None] * state.noise[1] - gradient)
-        uniform = jnp.full_like(state.g, 1 / n)
-        anchor = Anchor.of(jnp.zeros_like(uniform), state.g)
-        anchor = anchor._replace(lift=-cost.top_slack(anchor))
-        stage = KL(Problem(cost, uniform, uniform, beta), anchor)
-        progress, _ = PSN().run(stage, Goal(jnp.asarray(_ROUGH), jnp.int32(_STEPS)))
-        offsets = progress.point.offsets
-        direction = n * stage.plan(offsets).entries
+        uniform = jnp.full(n, 1 / n, gradient.dtype)
+        problem = Problem(cost, uniform, uniform, beta)
+        tol, budget = jnp.asarray(_ROUGH, beta.dtype), jnp.int32(_STEPS)
+        end = continuation(KL, problem, reduce(problem), state.warm, PSN(), tol, budget)
+        direction = n * KL(problem, end.anchor).plan(end.offsets).entries
         return direction, state._replace(
             beta=beta * jnp.where(late, jnp.square(self.growth), self.growth),
-            g=state.g + stage.shifts(offsets)[1] / beta,
+            warm=Warm(*potentials(KL, problem, end.anchor, end.offsets), beta),
             diffuse=jnp.square(direction).sum() < _DIFFUSE * n,
         )
 

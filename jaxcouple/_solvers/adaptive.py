@@ -42,7 +42,7 @@ def sharpen(task: Task, eta: Array, gamma: Array) -> tuple[Solution, Array, Arra
         plan = KL(here, solution.anchor).plan(solution.offsets).entries
         return _State(
             solution=solution._replace(iterations=spent + jnp.maximum(solution.iterations, 1)),
-            warm=Warm(*potentials(KL, here.beta, solution.anchor, solution.offsets), here.beta),
+            warm=Warm(*potentials(KL, here, solution.anchor, solution.offsets), here.beta),
             plan=plan,
             increments=increments,
             settled=(increments > 0) & (jnp.abs(plan - state.plan).sum(0) <= eta * q).all(),

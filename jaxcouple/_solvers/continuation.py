@@ -15,15 +15,16 @@ from jaxtyping import Array, Float, Int
 
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._geometry.base import Geometry, Offsets, Problem
+from jaxcouple._numerics import finite
 from jaxcouple._results import Status
 from jaxcouple._solvers.method import Goal, Method
-from jaxcouple._solvers.reduction import Reduction, finite, proves_infeasible
+from jaxcouple._solvers.reduction import Reduction, proves_infeasible
 from jaxcouple._solvers.schedule import Schedule, toward
 
 # The error's floor, and the room left for measuring it again on the plan, in roundings.
 _FLOOR, _MARGIN = 3, 16
-# Each stall after the first raises the error that is accepted as the floor by this many roundings.
-_PER_STALL = 25
+# Each doubling of the stalls raises the error that is accepted as the floor by this many roundings.
+_PER_STALL = 20
 # A status of the loop's own.
 _RUNNING = -1
 
@@ -106,7 +107,7 @@ def continuation(
         iterations = spent + jnp.maximum(steps, ~(last & met) & (spent < max_iter))
         # A fresh anchor lowers the floor, and a plateau can end. The higher it is, the more tries.
         stalls = state.stalls + (last & stalled)
-        stuck = (stalled & (point.error < (stalls - 1) * _PER_STALL * eps)) | ~jnp.isfinite(
+        stuck = (stalled & (point.error < jnp.log2(stalls) * _PER_STALL * eps)) | ~jnp.isfinite(
             point.error
         )
         status = jnp.where(last & (iterations >= max_iter), Status.MAX_ITER, _RUNNING)

@@ -7,6 +7,7 @@ from jaxtyping import Array
 from jaxcouple._costs.dense import Dense
 from jaxcouple._geometry.base import Geometry, Problem
 from jaxcouple._marginals import Marginals, marginal_error, marginals
+from jaxcouple._numerics import differentiated_as
 from jaxcouple._results import Coupling, Status
 from jaxcouple._solvers.continuation import Solution, Warm, continuation
 from jaxcouple._solvers.implicit import dual, optimum, potentials, tracked
@@ -84,7 +85,8 @@ class Task:
         )
         problem = Problem(problem.cost, p, q, beta)
         anchor = anchor._replace(lift=jnp.where(failed, -jnp.inf, anchor.lift))
-        if isinstance(self.request.method, Unrolled):
+        unrolled = isinstance(self.request.method, Unrolled)
+        if unrolled:
             objective = dual(geometry, problem, anchor, offsets)
         else:
             offsets = tracked(geometry, problem, anchor, offsets)
@@ -94,14 +96,21 @@ class Task:
             return jnp.where(failed, jnp.nan, value)
 
         plan = geometry(problem, anchor).plan(offsets).map(lambda entry: checked(mass * entry))
-        f, g = potentials(geometry, beta, anchor, offsets)
+        linear = self.cost.inner(plan)
+        if not unrolled:
+            # The plan's derivative is of order 1/ε. Taking the anchor out of the cost leaves a
+            # factor of order ε for it to multiply, where the cost itself would magnify rounding.
+            f, g = anchor.rounded(q)
+            twin = self.cost.inner(plan, anchor) + mass * ((f * p).sum() + (g * q).sum())
+            linear = differentiated_as(linear, twin)
+        f, g = potentials(geometry, problem, anchor, offsets)
         gauge, (_, gain) = (g * q).sum(), geometry.unit_mass(beta, safe_mass)
         error = lax.stop_gradient(marginal_error(*plan.sums(), mass * p, mass * q) / safe_mass)
         return Coupling(
             plan=plan.entries,
             row_potential=checked(jnp.where(p > 0, f + gauge + gain, 0)),
             col_potential=checked(jnp.where(q > 0, g - gauge, 0)),
-            linear=checked(self.sign * self.cost.inner(plan)),
+            linear=checked(self.sign * linear),
             objective=checked(self.sign * mass * (objective + gain)),
             strength=strength,
             epsilon=epsilon,
@@ -116,9 +125,3 @@ def verdict(status: Array, error: Array, tol: Array) -> Array:
     short = jnp.where(status == Status.CONVERGED, Status.STALLED, status)
     met = (status <= Status.MAX_ITER) & (error <= tol)
     return jnp.where(met, Status.CONVERGED, short).astype(jnp.int32)
-
-
-def reciprocal(value: Array) -> Array:
-    """1 / value, with no NaN in the derivative where the value is not a valid strength."""
-    valid = value > 0
-    return jnp.where(valid, 1 / jnp.where(valid, value, 1), lax.stop_gradient(1 / value))

@@ -17,6 +17,7 @@ from jaxtyping import Array
 
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._geometry.base import Change, Geometry, Offsets, Problem
+from jaxcouple._numerics import divide
 from jaxcouple._solvers.linear import System
 
 Out = TypeVar("Out")
@@ -83,11 +84,11 @@ def _tracked_jvp(
 
 
 def potentials(
-    geometry: type[Geometry], beta: Array, anchor: Anchor, offsets: Offsets
+    geometry: type[Geometry], problem: Problem, anchor: Anchor, offsets: Offsets
 ) -> tuple[Array, Array]:
-    """f and g, in the gauge that the solver happened to end in."""
-    (f, g), (row_shift, col_shift) = anchor.rounded(), geometry.shifts(offsets)
-    return f + row_shift / beta, g + col_shift / beta
+    """f and g, with ⟨g, q⟩ only roughly 0."""
+    (f, g), (row_shift, col_shift) = anchor.rounded(problem.q), geometry.shifts(offsets)
+    return f + divide(row_shift, problem.beta), g + divide(col_shift, problem.beta)
 
 
 def dual(
@@ -101,8 +102,8 @@ def dual(
     if penalty is None:
         stage = geometry(problem, anchor)
         penalty = stage.penalty(stage.plan(offsets))
-    f, g = potentials(geometry, problem.beta, anchor, offsets)
-    return (f * problem.p).sum() + (g * problem.q).sum() - penalty / problem.beta
+    f, g = potentials(geometry, problem, anchor, offsets)
+    return (f * problem.p).sum() + (g * problem.q).sum() - divide(penalty, problem.beta)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._geometry.base import Problem
+from jaxcouple._numerics import finite
 from jaxcouple._results import Status
 
 # Blocks whose weights differ by fewer roundings than this are not called infeasible.
@@ -22,11 +23,6 @@ class Reduction(NamedTuple):
     status: Int[Array, ""]  # CONVERGED stands for "nothing wrong"
 
 
-def finite(vector: Array) -> Array:
-    """The vector, with 0 in place of whatever is not finite."""
-    return jnp.where(jnp.isfinite(vector), vector, 0)
-
-
 def reduce(problem: Problem) -> Reduction:
     """Subtract row minima, then column minima. This finds invalid costs and closed lines too."""
     row_min = problem.cost.row_min()
@@ -39,7 +35,9 @@ def reduce(problem: Problem) -> Reduction:
         return jnp.where(least == -jnp.inf, Status.INVALID, closed).astype(jnp.int32).max()
 
     status = jnp.maximum(fault(row_min, problem.p), fault(col_min, problem.q))
-    return Reduction(f, g, problem.cost.spread(f, g), status)
+    # The spread must be a true bound, although subtracting f and g rounds.
+    rounding = jnp.finfo(g.dtype).eps * jnp.abs(g).max()
+    return Reduction(f, g, problem.cost.spread(f, g) + rounding, status)
 
 
 def proves_infeasible(

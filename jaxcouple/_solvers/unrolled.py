@@ -11,9 +11,10 @@ from jaxtyping import Array, ArrayLike
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._geometry.base import Problem
 from jaxcouple._geometry.kl import KL
+from jaxcouple._numerics import finite
 from jaxcouple._results import Status
 from jaxcouple._solvers.continuation import Solution, Warm
-from jaxcouple._solvers.reduction import Reduction, finite
+from jaxcouple._solvers.reduction import Reduction
 
 
 @jax.tree_util.register_dataclass
@@ -22,7 +23,8 @@ class Unrolled:
     """`steps` log-domain Sinkhorn sweeps, whose derivatives are those of the sweeps themselves.
 
     It serves experiments that compare unrolled with implicit gradients. It never stops early, and
-    `tol` only decides the status. The backward pass stores two vectors per sweep.
+    `tol` only decides the status. The backward pass stores only vectors for each sweep. Forbidden
+    pairs that leave no feasible plan end as `MAX_ITER`, unless they close a whole row or column.
 
     Attributes:
         steps: The number of sweeps. It is static: a new value compiles again.
