@@ -217,9 +217,9 @@ def sdsn(
 ) -> Coupling:
     """A non-negative matrix with row sums p and column sums q, by alternating projections.
 
-    Each step, of at least one, shifts the rows and columns to their sums and then clips at 0. **The result is
-    feasible but in general not the nearest point**: for that, or for derivatives, use
-    `project_euclidean`. The potentials are the summed shifts, and `objective` is
+    Each step, of which there is at least one, shifts the rows and columns to their sums and then
+    clips at 0. **The result is feasible but in general not the nearest point**: for that, or for
+    derivatives, use `project_euclidean`. The potentials are the summed shifts, and `objective` is
     ⟨X, matrix⟩ − ‖X‖² / 2. Forbidden pairs that leave no feasible plan end as `MAX_ITER`, unless
     they close a whole row or column.
 

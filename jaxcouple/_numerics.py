@@ -14,7 +14,7 @@ def finite(vector: Array) -> Array:
 def divide(a: ArrayLike, b: Array) -> Array:
     """a / b, without the b² that makes the plain quotient's derivative overflow."""
     size = lax.stop_gradient(b)
-    return (a / size) / (1 + (b - size) / size)
+    return jnp.divide(a, size) / (1 + (b - size) / size)
 
 
 def reciprocal(value: Array) -> Array:

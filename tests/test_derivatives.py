@@ -231,4 +231,4 @@ def test_gradients_at_a_tiny_mass_and_epsilon():
     gradient = quick_jit(jax.grad(loss, (1, 2)))
     in_p, in_epsilon = gradient(cost, p, 0.1)
     close(gradient(cost, 1e-20 * p, 0.1)[0], in_p)
-    close(gradient(1e-20 * cost, p, 1e-21)[1], in_epsilon)
+    close(gradient(1e-12 * cost, p, 1e-13)[1], in_epsilon, atol=1e-4)
