@@ -11,9 +11,9 @@ from jaxcouple._assignment.paths import Partial, complete, greedy
 from jaxcouple._assignment.warm import entropic_potential
 from jaxcouple._costs.dense import Dense
 from jaxcouple._inputs import Values, as_matrix, as_optional
+from jaxcouple._loops import when
 from jaxcouple._numerics import finite
 from jaxcouple._results import Assignment, Status
-from jaxcouple._solvers.loops import when
 
 # The entropic start pays from this size on, and when the greedy one leaves this share of rows free.
 _WARM_SIZE, _WARM_SHARE = 128, 0.05

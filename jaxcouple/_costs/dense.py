@@ -49,10 +49,13 @@ class Matrix(NamedTuple):
         """M 1 and Mᵀ 1."""
         return self.entries.sum(1), self.entries.sum(0)
 
+    def squared_norm(self) -> Float[Array, ""]:
+        return jnp.square(self.entries).sum(0).sum()
+
     def col_squares(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
         """The squared column norms of diag(y) M."""
-        scaled = self.entries * y.astype(self.entries.dtype)[:, None]
-        return jnp.square(scaled).sum(0).astype(y.dtype)
+        factor = y.astype(self.entries.dtype)[:, None]
+        return Matrix(factor * self.entries * self.entries).tdot(y)
 
     def peaks(self, axis: int) -> Array:
         """The maxima along an axis."""

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._costs.dense import Matrix
 from jaxcouple._geometry.base import Change, Geometry, Offsets, Point, Problem, Weights
+from jaxcouple._loops import when
 from jaxcouple._marginals import marginal_error
 from jaxcouple._numerics import divide
 
@@ -18,12 +19,18 @@ _EASY = 4.0
 _DAMPING = 0.02
 # The weight of an entry just outside the support, and the error past which its tail stops widening.
 _TAIL, _WIDEST = 0.1, 0.1
+# Weights that differ by more than this factor include light lines.
+_UNEVEN = 4.0
 # In units of the largest weight, which no entry of the plan can exceed.
 _LONGEST_STEP = 4.0
 
 
 def _count(weights: Array) -> Array:
     return jnp.maximum((weights > 0).sum(dtype=weights.dtype), 1)
+
+
+def _uneven(weights: Array) -> Array:
+    return jnp.where(weights > 0, weights, 1).min() * _UNEVEN < weights.max()
 
 
 def _bracket(offset: Array, peak: Array, weight: Array, length: Array) -> Array:
@@ -69,17 +76,26 @@ class Euclidean(Geometry):
         return self.slack.shifted(*offsets).map(jax.nn.relu)
 
     def penalty(self, plan: Matrix) -> Array:
-        return plan.col_squares(jnp.ones_like(self.p)).sum() / 2
+        return plan.squared_norm() / 2
 
-    def evaluate(self, offsets: Offsets) -> Point:
-        """Take the offsets, with each line's largest entry brought into its possible range.
+    def _bracketed(self, offsets: Offsets) -> Offsets:
+        """Bring each line's largest entry into its possible range.
 
         That only raises the dual. It leaves no line empty, however light or far behind.
         """
         p, q, (a, b) = self.p, self.q, offsets
         b = _bracket(b, self.slack.shifted(a, None).peaks(0), q, _count(p))
-        a = _bracket(a, self.slack.shifted(None, b).peaks(1), p, _count(q))
-        offsets = Offsets(a, b)
+        return Offsets(_bracket(a, self.slack.shifted(None, b).peaks(1), p, _count(q)), b)
+
+    def start(self) -> Point:
+        return self._measure(self._bracketed(self.origin(self.problem)))
+
+    def evaluate(self, offsets: Offsets) -> Point:
+        # A step overshoots on light lines. With even weights there are none to pull back.
+        return self._measure(when(_uneven(self.p) | _uneven(self.q), self._bracketed, offsets))
+
+    def _measure(self, offsets: Offsets) -> Point:
+        p, q = self.p, self.q
         plan = self.plan(offsets)
         row_sums, col_sums = plan.row_sums(jnp.ones_like(q)), plan.col_sums(jnp.ones_like(p))
         error = marginal_error(row_sums, col_sums, p, q)
@@ -90,7 +106,7 @@ class Euclidean(Geometry):
 
     def _weights(self, matrix: Matrix) -> Weights:
         left, right = jnp.ones_like(self.p), jnp.ones_like(self.q)
-        return Weights(matrix, left, right, matrix.row_sums(right), matrix.col_sums(left))
+        return Weights(matrix, left, right, matrix.dot(right), matrix.tdot(left))
 
     def jacobian(self, offsets: Offsets) -> Weights:
         return self._weights(self.plan(offsets).map(lambda x: (x > 0).astype(x.dtype)))
@@ -105,10 +121,12 @@ class Euclidean(Geometry):
         # 2 × penalty = ‖P‖² is the size of a typical entry. A few heavy ones can make that far
         # too wide for the light lines that hold the error.
         width = jnp.minimum(jnp.sqrt(jnp.minimum(error, _WIDEST)) * 2 * point.penalty, error)
-        matrix = self.slack.shifted(*point.offsets).map(
-            lambda y: jnp.where(y >= 0, 1, _TAIL * jnp.square(width / (width - y)))
+        dtype = self.p.dtype if precise else jnp.float32
+        width = width.astype(dtype)
+        matrix = self.slack.shifted(*point.offsets).astype(dtype)
+        weights = self._weights(
+            matrix.map(lambda y: jnp.where(y >= 0, 1, _TAIL * jnp.square(width / (width - y))))
         )
-        weights = self._weights(matrix if precise else matrix.astype(jnp.float32))
         damping = _DAMPING * error
         return weights, jnp.where(self.p > 0, damping, 0), jnp.where(self.q > 0, damping, 0)
 

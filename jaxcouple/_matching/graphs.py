@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcouple._costs.dense import matmul
-from jaxcouple._solvers.loops import when
+from jaxcouple._loops import when
 
 # Enough power iterations for a norm within a few percent, which is all a schedule needs.
 _POWER_STEPS = 8

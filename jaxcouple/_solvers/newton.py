@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jaxcouple._geometry.base import Change, Geometry, Point
+from jaxcouple._loops import when
 from jaxcouple._solvers.linear import System
-from jaxcouple._solvers.loops import when
 from jaxcouple._solvers.method import Goal, Method, Progress
 
 # CG's relative residual. A tighter one far from the solution buys nothing.

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jaxcouple._geometry.base import Geometry
-from jaxcouple._solvers.loops import when
+from jaxcouple._loops import when
 from jaxcouple._solvers.method import Goal, Method, Progress
 from jaxcouple._solvers.newton import newton_step
 from jaxcouple._solvers.sinkhorn import sweep
