@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._geometry.base import Geometry, Offsets, Problem
+from jaxcouple._loops import when
 from jaxcouple._numerics import finite
 from jaxcouple._results import Status
 from jaxcouple._solvers.method import Goal, Method
@@ -80,18 +81,22 @@ def continuation(
     # One huge cost must not add a long run of stages: if it matters, a retreat will find out.
     easy = jnp.clip(geometry.easy_beta(problem, cold.spread), target * eps**0.5 / 4, target)
     first, growth = method.schedule(easy, target)
-    f, g = cold.f, cold.g
+    f, g, usable = cold.f, cold.g, jnp.asarray(False)
     if warm is not None:
         usable = jnp.isfinite(warm.f.sum() + warm.g.sum()) & (warm.beta > first / growth)
         f, g = jnp.where(usable, warm.f, f), jnp.where(usable, warm.g, g)
         first = jnp.where(usable, toward(warm.beta, target, growth), first)
+
+    # The cold start already has every row's largest slack at 0, unless rounding shows at this β.
+    level = ~usable & (target * eps * jnp.abs(cold.g).max() < 1)
 
     def stage(state: _State) -> _State:
         spent = state.solution.iterations
         beta = jnp.where(spent < max_iter, state.schedule.beta, target)
         here, last = problem._replace(beta=beta), beta >= target
         anchor = state.solution.anchor.plus(*state.shift)
-        top = finite(problem.cost.top_slack(anchor))
+        top = jnp.zeros_like(f)
+        top = when(~(level & (spent == 0)), lambda _: finite(problem.cost.top_slack(anchor)), top)
         infeasible = proves_infeasible(problem, cold, anchor, top)
         anchor = anchor._replace(lift=geometry.lift(here, top))
 
