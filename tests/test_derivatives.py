@@ -129,7 +129,10 @@ def test_singular_systems(dtype, call):
 
 def test_disconnected_support(dtype):
     """On a fixed support the map is an orthogonal projection, which NumPy can form."""
-    score, weight, ones = 2 * RNG.normal(size=(12, 12)), RNG.normal(size=(12, 12)), np.ones(12)
+    rng, ones = np.random.default_rng(0), np.ones(12)
+    # Three blocks stand far above the rest, so the support stays within them.
+    score = 0.3 * rng.normal(size=(12, 12)) + 5 * np.kron(np.eye(3), np.ones((4, 4)))
+    weight = rng.normal(size=(12, 12))
     support = np.asarray(jc.project_euclidean(score, ones, ones).plan) > 0
     sums = np.vstack([np.kron(np.eye(12), ones), np.kron(ones, np.eye(12))])[:, support.ravel()]
     assert np.linalg.matrix_rank(sums) < 23 and support.sum() > np.linalg.matrix_rank(sums)
@@ -178,7 +181,7 @@ def test_backward_memory_does_not_grow_with_max_iter(dtype):
 
 def test_unconverged_gradient_is_that_of_the_marginals_reached():
     cost, p, q = scenario("rectangular")
-    weight = RNG.normal(size=cost.shape)
+    weight = np.random.default_rng(1).normal(size=cost.shape)
 
     def gradient(q, max_iter):
         def loss(cost):
@@ -194,7 +197,7 @@ def test_unconverged_gradient_is_that_of_the_marginals_reached():
 
 def test_float32_gradient_of_a_sharp_plan():
     cost = cloud()[0].astype(np.float32)
-    weight = RNG.normal(size=cost.shape).astype(np.float32)
+    weight = np.random.default_rng(1).normal(size=cost.shape).astype(np.float32)
     gradient = jax.jit(
         jax.grad(lambda c, e: (jc.entropic_transport(c, epsilon=e).plan * weight).sum())
     )
@@ -207,7 +210,7 @@ def test_float32_gradient_of_a_sharp_plan():
 def test_derivative_solve_is_as_accurate_as_stated(dtype):
     """The tangent plan's marginals, which should be 0, are the residual of the solve."""
     cost, p, q = problem(60, 50)
-    direction = jnp.asarray(RNG.normal(size=cost.shape))
+    direction = jnp.asarray(np.random.default_rng(1).normal(size=cost.shape))
     solve = jax.jit(lambda c, e: jc.entropic_transport(c, p, q, epsilon=e).plan)
     for epsilon in (1e-1, 1e-2, 1e-3):
         plan, tangent = jax.jvp(lambda c: solve(c, epsilon), (jnp.asarray(cost),), (direction,))  # noqa: B023
