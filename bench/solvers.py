@@ -5,6 +5,7 @@ that is missing fails its own cells only.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -105,3 +106,42 @@ def faq_matchings(a: np.ndarray, others: list[np.ndarray]) -> Run:
     return lambda tol: [
         scipy.optimize.quadratic_assignment(a, b, options=options).col_ind for b in others
     ]
+
+
+def at_default_tol(cost: np.ndarray, p: np.ndarray, q: np.ndarray, epsilon: float) -> Run:
+    cost, p, q = map(jnp.asarray, (cost, p, q))
+    return lambda tol: jc.entropic_transport(cost, p, q, epsilon=epsilon)
+
+
+def along_schedule(score: np.ndarray, gammas: range, method: Any, transition: bool) -> Run:
+    score = jnp.asarray(score)
+
+    def run(tol: float) -> Any:
+        result, summaries = None, []
+        for gamma in gammas:
+            init = result if transition else None
+            result = jc.softassign(score, gamma=gamma, method=method, init=init)
+            summaries.append((result.iterations, result.status))
+        return result.plan, summaries
+
+    return run
+
+
+def weighted_sum(plan: Callable[..., Any], cost: Any, weight: Any, epsilon: Any, tol: Any) -> Any:
+    """⟨plan, weight⟩, at our default tolerance for the dtype."""
+    tol = 1e-5 if cost.dtype == jnp.float32 else 1e-9
+    return (plan(cost, None, None, epsilon, tol) * weight).sum()
+
+
+def weighted_gradient(plan: Callable[..., Any], *args: Any) -> Any:
+    return jax.grad(partial(weighted_sum, plan))(*args)
+
+
+def first_call(plan: Callable[..., Any], *args: Any) -> Run:
+    import ott.solvers.linear  # noqa: F401  (so that the import is not timed)
+
+    return compiled(plan, *args)
+
+
+def our_quadratic_plan(cost: Any, p: Any, q: Any, epsilon: Any, tol: Any) -> Any:
+    return jc.quadratic_transport(cost, p, q, epsilon=epsilon, tol=tol).plan

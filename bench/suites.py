@@ -1,33 +1,21 @@
 """What is compared with what. A suite takes the data folder, or None, and yields tables."""
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 import jaxcouple as jc
-from bench import problems, solvers
+from bench import judges, problems, solvers
 from bench.measure import Job
 from bench.report import Table
-from bench.solvers import Run, compiled
+from bench.solvers import compiled
 from jaxcouple._demo import noisy_network
 
 EPSILONS = (1e-2, 1e-3, 1e-4)
 TARGET = 1e-8
 MARGINALS = "marginal error"
-
-
-def marginal_error(p: np.ndarray, q: np.ndarray, plan: Any) -> float:
-    """The largest error in a batch, in float64. A plan with a NaN has an infinite one."""
-    plan = np.asarray(plan, np.float64)
-    errors = np.abs(plan.sum(-1) - p).sum(-1) + np.abs(plan.sum(-2) - q).sum(-1)
-    return float(np.nan_to_num(errors.max() / p.sum(), nan=math.inf, posinf=math.inf))
 
 
 def entropic(data: Path | None) -> Iterator[Table]:
@@ -36,7 +24,7 @@ def entropic(data: Path | None) -> Iterator[Table]:
         jobs = []
         for name, (cost, p, q) in problems.transport_problems(data).items():
             args = (cost, p, q, epsilon)
-            job = partial(Job, name, judge=partial(marginal_error, p, q), target=TARGET)
+            job = partial(Job, name, judge=partial(judges.marginal_error, p, q), target=TARGET)
             jobs += [
                 job("jaxcouple", partial(compiled, solvers.our_plan, *args)),
                 job("POT", partial(solvers.pot_sinkhorn, *args), compiled=False),
@@ -45,15 +33,6 @@ def entropic(data: Path | None) -> Iterator[Table]:
                 job("RegOT SPLR", partial(solvers.regot, "sinkhorn_splr", *args), compiled=False),
             ]
         yield Table(f"ε = {epsilon:g}, float64, to error {TARGET:g}", jobs, MARGINALS)
-
-
-def _at_default_tol(cost: np.ndarray, p: np.ndarray, q: np.ndarray, epsilon: float) -> Run:
-    cost, p, q = map(jnp.asarray, (cost, p, q))
-    return lambda tol: jc.entropic_transport(cost, p, q, epsilon=epsilon)
-
-
-def _with_status(p: np.ndarray, q: np.ndarray, result: jc.Coupling) -> tuple[float, str]:
-    return marginal_error(p, q, result.plan), jc.Status(int(result.status)).name
 
 
 def defaults(data: Path | None) -> Iterator[Table]:
@@ -66,8 +45,8 @@ def defaults(data: Path | None) -> Iterator[Table]:
             Job(
                 name,
                 f"ε = {epsilon:g}",
-                partial(_at_default_tol, cost, p, q, epsilon),
-                partial(_with_status, p, q),
+                partial(solvers.at_default_tol, cost, p, q, epsilon),
+                partial(judges.error_and_status, p, q),
                 x64=dtype == "float64",
             )
             for name, (cost, p, q) in cases.items()
@@ -84,36 +63,13 @@ def methods(data: Path | None) -> Iterator[Table]:
                 name,
                 type(method).__name__,
                 partial(compiled, partial(solvers.our_plan, method=method), cost, p, q, epsilon),
-                partial(marginal_error, p, q),
+                partial(judges.marginal_error, p, q),
                 TARGET,
             )
             for name, (cost, p, q) in problems.transport_problems(data).items()
             for method in (jc.PSN(), jc.IPEOT(), jc.Sinkhorn())
         ]
         yield Table(f"ε = {epsilon:g}, float64, to error {TARGET:g}", jobs, MARGINALS)
-
-
-def _along_schedule(score: np.ndarray, gammas: range, method: Any, transition: bool) -> Run:
-    score = jnp.asarray(score)
-
-    def run(tol: float) -> Any:
-        result, summaries = None, []
-        for gamma in gammas:
-            init = result if transition else None
-            result = jc.softassign(score, gamma=gamma, method=method, init=init)
-            summaries.append((result.iterations, result.status))
-        return result.plan, summaries
-
-    return run
-
-
-def _work(output: Any) -> tuple[float, str]:
-    plan, summaries = output
-    steps, unconverged = np.sum(summaries, axis=0)
-    ones = np.ones(len(plan))
-    return marginal_error(ones, ones, plan), f"{steps} steps" + ", not converged" * bool(
-        unconverged
-    )
 
 
 def transition(data: Path | None) -> Iterator[Table]:
@@ -125,8 +81,8 @@ def transition(data: Path | None) -> Iterator[Table]:
             Job(
                 name,
                 label,
-                partial(_along_schedule, score, gammas, method, warm),
-                _work,
+                partial(solvers.along_schedule, score, gammas, method, warm),
+                judges.error_and_steps,
                 x64=False,
                 solves=len(gammas),
             )
@@ -152,7 +108,7 @@ def euclidean(data: Path | None) -> Iterator[Table]:
     jobs = []
     for name, matrix in matrices.items():
         ones = np.ones(len(matrix))
-        job = partial(Job, name, judge=partial(marginal_error, ones, ones), target=TARGET)
+        job = partial(Job, name, judge=partial(judges.marginal_error, ones, ones), target=TARGET)
         regot = partial(solvers.regot, "qrot_grssn", -matrix, ones, ones, 1.0)
         jobs += [
             job("jaxcouple", partial(compiled, solvers.our_projection, matrix)),
@@ -160,17 +116,6 @@ def euclidean(data: Path | None) -> Iterator[Table]:
             job("jaxopt", partial(compiled, solvers.jaxopt_projection, matrix)),
         ]
     yield Table(f"Euclidean projection, float64, to error {TARGET:g}", jobs, MARGINALS)
-
-
-def _excess(costs: np.ndarray, matches: Any) -> float:
-    """The largest relative excess over SciPy's optimum; infinite if a match is no permutation."""
-    n = costs.shape[-1]
-    excesses = []
-    for cost, match in zip(costs.reshape(-1, n, n), np.reshape(matches, (-1, n)), strict=True):
-        cost = cost.astype(np.float64)
-        excess = cost[np.arange(n), match].sum() / cost[linear_sum_assignment(cost)].sum() - 1
-        excesses.append(abs(excess) if sorted(match) == list(range(n)) else math.inf)
-    return max(excesses)
 
 
 def assign(data: Path | None) -> Iterator[Table]:
@@ -184,7 +129,9 @@ def assign(data: Path | None) -> Iterator[Table]:
     for title, cases in (("n = 1000, float64", single), ("A batch, float32", many)):
         jobs = []
         for name, costs in cases.items():
-            job = partial(Job, name, judge=partial(_excess, costs), x64=costs.dtype == np.float64)
+            job = partial(
+                Job, name, judge=partial(judges.excess_cost, costs), x64=costs.dtype == np.float64
+            )
             jobs += [
                 job("jaxcouple", partial(compiled, solvers.our_assignment, costs)),
                 job("SciPy", partial(solvers.scipy_assignment, costs), compiled=False),
@@ -199,7 +146,7 @@ def batch(data: Path | None) -> Iterator[Table]:
         jobs = []
         for members, size in ((256, 64), (1024, 16)):
             costs, weights = problems.batch(members, size), np.full(size, 1 / size)
-            judge = partial(marginal_error, weights, weights)
+            judge = partial(judges.marginal_error, weights, weights)
             job = partial(Job, f"{members} of {size}×{size}", judge=judge, target=1e-4, x64=False)
             jobs += [
                 job("jaxcouple", partial(solvers.batched, solvers.our_plan, costs, epsilon)),
@@ -209,26 +156,6 @@ def batch(data: Path | None) -> Iterator[Table]:
         yield Table(f"ε = {epsilon:g}, float32, to error 1e-4 in every member", jobs, MARGINALS)
 
 
-def _weighted(plan: Callable[..., Any], cost: Any, weight: Any, epsilon: Any, tol: Any) -> Any:
-    """⟨plan, weight⟩, at our default tolerance for the dtype."""
-    tol = 1e-5 if cost.dtype == jnp.float32 else 1e-9
-    return (plan(cost, None, None, epsilon, tol) * weight).sum()
-
-
-def _gradient(plan: Callable[..., Any], *args: Any) -> Any:
-    return jax.grad(partial(_weighted, plan))(*args)
-
-
-def _against_float64(cost: np.ndarray, weight: np.ndarray, epsilon: float, gradient: Any) -> float:
-    with jax.enable_x64():
-        exact = _gradient(solvers.our_plan, jnp.asarray(cost, float), weight, epsilon, None)
-        return float(jnp.linalg.norm(gradient - exact) / jnp.linalg.norm(exact))
-
-
-def _unjudged(output: Any) -> float:
-    return math.nan
-
-
 def gradient(data: Path | None) -> Iterator[Table]:
     """The float32 gradient of ⟨plan, W⟩ against OTT-JAX's, and against a forward solve."""
     cost = problems.cloud()[0].astype(np.float32)
@@ -236,27 +163,25 @@ def gradient(data: Path | None) -> Iterator[Table]:
     jobs = []
     for epsilon in EPSILONS:
         args, job = (cost, weight, epsilon), partial(Job, f"ε = {epsilon:g}", x64=False)
-        judge = partial(_against_float64, *args)
+        judge = partial(judges.gradient_error, *args)
         jobs += [
-            job("jaxcouple", partial(compiled, partial(_gradient, solvers.our_plan), *args), judge),
-            job("OTT-JAX", partial(compiled, partial(_gradient, solvers.ott_plan), *args), judge),
+            job(
+                "jaxcouple",
+                partial(compiled, partial(solvers.weighted_gradient, solvers.our_plan), *args),
+                judge,
+            ),
+            job(
+                "OTT-JAX",
+                partial(compiled, partial(solvers.weighted_gradient, solvers.ott_plan), *args),
+                judge,
+            ),
             job(
                 "our forward solve",
-                partial(compiled, partial(_weighted, solvers.our_plan), *args),
-                _unjudged,
+                partial(compiled, partial(solvers.weighted_sum, solvers.our_plan), *args),
+                judges.unjudged,
             ),
         ]
     yield Table("cloud, float32; the error is relative to our float64 gradient", jobs, peers=False)
-
-
-def _first_call(plan: Callable[..., Any], *args: Any) -> Run:
-    import ott.solvers.linear  # noqa: F401  (so that the import is not timed)
-
-    return compiled(plan, *args)
-
-
-def _quadratic_plan(cost: Any, p: Any, q: Any, epsilon: Any, tol: Any) -> Any:
-    return jc.quadratic_transport(cost, p, q, epsilon=epsilon, tol=tol).plan
 
 
 def compilation(data: Path | None) -> Iterator[Table]:
@@ -264,22 +189,17 @@ def compilation(data: Path | None) -> Iterator[Table]:
     cost, p, q = problems.uniform()
     jobs = []
     for dtype in ("float32", "float64"):
-        job = partial(Job, dtype, judge=_unjudged, x64=dtype == "float64", first_call=True)
+        job = partial(Job, dtype, judge=judges.unjudged, x64=dtype == "float64", first_call=True)
         jobs += [
-            job("OTT-JAX", partial(_first_call, solvers.ott_plan, cost, p, q, 0.05)),
-            job("jaxcouple, KL", partial(_first_call, solvers.our_plan, cost, p, q, 0.05)),
-            job("jaxcouple, Euclidean", partial(_first_call, _quadratic_plan, cost, p, q, 1e3)),
+            job("OTT-JAX", partial(solvers.first_call, solvers.ott_plan, cost, p, q, 0.05)),
+            job("jaxcouple, KL", partial(solvers.first_call, solvers.our_plan, cost, p, q, 0.05)),
+            job(
+                "jaxcouple, Euclidean",
+                partial(solvers.first_call, solvers.our_quadratic_plan, cost, p, q, 1e3),
+            ),
         ]
     title = "First call on a 1000×1000 matrix: tracing, compiling and solving; lower is better"
     yield Table(title, jobs, peers=False)
-
-
-def _node_error(a: np.ndarray, pairs: list[tuple], matches: Any) -> tuple[float, str]:
-    nodes, edges = [], []
-    for (b, truth), match in zip(pairs, np.asarray(matches), strict=True):
-        nodes.append(np.mean(match == truth))
-        edges.append((a * b[np.ix_(match, match)]).sum() / (a * b[np.ix_(truth, truth)]).sum())
-    return 1 - np.mean(nodes), f"accuracy {np.mean(nodes):.3f}, edges {np.mean(edges):.4f}"
 
 
 def matching(data: Path | None) -> Iterator[Table]:
@@ -294,7 +214,9 @@ def matching(data: Path | None) -> Iterator[Table]:
         shuffles = [problems.shuffled(b, seed) for seed in range(3)]
         pairs = [(other, moved[truth]) for other, moved in shuffles]
         others = [other for other, _ in pairs]
-        job = partial(Job, name, judge=partial(_node_error, a, pairs), x64=False, solves=len(pairs))
+        job = partial(
+            Job, name, judge=partial(judges.node_error, a, pairs), x64=False, solves=len(pairs)
+        )
         jobs += [
             job("jaxcouple", partial(solvers.our_matchings, a, others)),
             job("SciPy FAQ", partial(solvers.faq_matchings, a, others), compiled=False),

@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 
 from bench import report
+from bench.judges import marginal_error
 from bench.measure import Job, Worker
-from bench.suites import SUITES, marginal_error
+from bench.suites import SUITES
 
 
 def fake(kind):
