@@ -13,7 +13,11 @@ from jaxcouple._maps import (
     sparseassign,
 )
 from jaxcouple._matching.annealed import Annealed
-from jaxcouple._matching.match import match_graphs
+from jaxcouple._matching.asm import ASM
+from jaxcouple._matching.csgo import CSGO
+from jaxcouple._matching.dspfp import DSPFP
+from jaxcouple._matching.fram import FRAM
+from jaxcouple._matching.match import match_graphs, quadratic_assignment
 from jaxcouple._results import Assignment, Coupling, Matching, Status
 from jaxcouple._solvers.ipeot import IPEOT
 from jaxcouple._solvers.newton import Newton
@@ -24,6 +28,10 @@ from jaxcouple._transport import entropic_transport, quadratic_transport
 
 __version__ = "0.1.0"
 __all__ = [
+    "ASM",
+    "CSGO",
+    "DSPFP",
+    "FRAM",
     "IPEOT",
     "PSN",
     "Annealed",
@@ -40,6 +48,7 @@ __all__ = [
     "match_graphs",
     "project_euclidean",
     "project_kl",
+    "quadratic_assignment",
     "quadratic_transport",
     "sdsn",
     "softassign",
@@ -49,6 +58,6 @@ __all__ = [
 
 def __getattr__(name: str) -> _ModuleType:
     # Imported on demand, so that `import jaxcouple` does not load optax.
-    if name == "optim":
-        return _importlib.import_module("jaxcouple.optim")
+    if name in ("io", "optim"):
+        return _importlib.import_module(f"jaxcouple.{name}")
     raise AttributeError(f"module 'jaxcouple' has no attribute {name!r}")

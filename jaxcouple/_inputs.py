@@ -66,6 +66,29 @@ def as_optional(
     return None if value is None else as_array(name, value, shape, dtype)
 
 
+def as_indices(name: str, value: Values, length: int) -> Array:
+    """A vector of node numbers. One that int32 cannot hold becomes −2, which is no node."""
+    array = _as_real(name, value)
+    if array.dtype == bool:
+        raise ValueError(
+            f"{name} has dtype bool; it needs node numbers, or -1 where there is none."
+        )
+    xp: Any = jnp if isinstance(array, jax.Array) else np
+    if array.dtype != np.int32:
+        whole = (array == xp.floor(array)) & (abs(array.astype(np.float32)) < _LARGEST_COUNT)
+        array = xp.where(whole, xp.where(whole, array, 0).astype(np.int32), -2)
+    return as_array(name, array, (length,), np.int32)
+
+
+def as_size(name: str, value: Any) -> int:
+    """A static count."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+        raise ValueError(
+            f"{name} is {value!r}; it needs a Python integer, 1 or more, static in jit."
+        )
+    return int(value)
+
+
 def as_tol(tol: ArrayLike | None, dtype: DTypeLike) -> Array:
     """`tol`, or the dtype's default."""
     return as_array("tol", _DEFAULT_TOL[np.dtype(dtype).name] if tol is None else tol, (), dtype)

@@ -32,7 +32,7 @@ X = np.arange(6.0).reshape(2, 3) ** 2
         (lambda: jc.assign(X, row_mask=[True]), "row_mask has shape"),
         (lambda: jax.jit(jc.assign)(X, maximize=True), "maximize is traced"),
         (lambda: jc.match_graphs(X, X), r"a has shape \(2, 3\)"),
-        (lambda: jc.match_graphs(np.eye(2), np.eye(3)), r"b has shape \(3, 3\)"),
+        (lambda: jc.match_graphs(np.eye(2), X), r"b has shape \(2, 3\)"),
     ],
 )
 def test_misuse_names_the_argument(misuse, message):

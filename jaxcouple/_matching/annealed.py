@@ -5,17 +5,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcouple._costs.dense import Dense
-from jaxcouple._geometry.base import Problem
-from jaxcouple._geometry.kl import KL
-from jaxcouple._matching.graphs import Graphs, centred_norm
-from jaxcouple._matching.loop import Matcher
-from jaxcouple._solvers.continuation import Warm, continuation
-from jaxcouple._solvers.implicit import potentials
-from jaxcouple._solvers.psn import PSN
-from jaxcouple._solvers.reduction import reduce
+from jaxcouple._matching.adjacency import Adjacency
+from jaxcouple._matching.directions import carried, cold, softassign
+from jaxcouple._matching.graphs import Graphs
+from jaxcouple._matching.loop import Matcher, Move, Start
+from jaxcouple._matching.polytope import Polytope
+from jaxcouple._results import Coupling
 
 # The uniform plan turns unstable at the critical β = n / (‖JAJ‖‖JBJ‖). A start below that lets the
 # large structure of the graphs settle before the detail.
@@ -26,19 +24,32 @@ _ONE_EDGE = 1.0
 _FROZEN, _END = 3.0, 30.0
 # Graphs whose norms multiply to less than this have no structure to wait for.
 _FLAT = 1e-6
-# A direction needs only rough marginals, and the potentials go on improving from step to step.
-_STEPS, _ROUGH = 300, 3e-3
-# A symmetric plan is a fixed point, so the exponent gets this much noise while ‖D‖²/n is under
-# `_DIFFUSE`. Later noise would pick among equally good partners at random, not the likeliest.
-_NOISE, _DIFFUSE = 1e-3, 0.55
+# A symmetric plan is a fixed point, so the exponent gets noise while ‖D‖²/n is under this. Later
+# noise would pick among equally good partners at random, not the likeliest.
+_DIFFUSE = 0.55
+# Enough power iterations for a norm within a few percent, which is all a schedule needs.
+_POWER_STEPS = 8
+
+
+def _centred_norm(adjacency: Adjacency, nodes: Float[Array, " n"], probe: Array) -> Array:
+    """‖JAJ‖₂ for the matrix J that centres on `nodes`, by power iteration."""
+
+    def centred(row: Array) -> Array:
+        return nodes * (row - (nodes * row).sum() / jnp.maximum(nodes.sum(), 1))
+
+    def step(_: Array, row: Array) -> Array:
+        image = centred(adjacency.right(row / jnp.maximum(jnp.linalg.norm(row), 1e-30)))
+        return centred(adjacency.transposed().right(image))
+
+    return jnp.sqrt(jnp.linalg.norm(lax.fori_loop(0, _POWER_STEPS, step, centred(probe[None]))))
 
 
 class _State(NamedTuple):
     beta: Float[Array, ""]
     critical: Float[Array, ""]
-    warm: Warm
-    noise: Float[Array, "2 n"]  # the factors of a rank-one matrix
-    diffuse: Bool[Array, ""]
+    init: Coupling
+    factors: Float[Array, "2 n"]  # of the noise, which has rank one
+    noise: Float[Array, ""]
 
     def scale(self) -> Array:
         return jnp.maximum(self.critical, _ONE_EDGE)
@@ -50,7 +61,7 @@ class Annealed(Matcher):
     """Move toward the softassign of the gradient, while β rises geometrically.
 
     It stops at the end of its schedule, or sooner once the plan is sharp and a step moves at most
-    `tol` of its mass.
+    `tol` (0.001) of its mass.
 
     Attributes:
         growth: The factor on β at each step; more than 1. Smaller is slower and more accurate.
@@ -66,33 +77,31 @@ class Annealed(Matcher):
     def valid(self) -> ArrayLike:
         return super().valid() & jnp.greater(self.growth, 1) & jnp.isfinite(self.growth)
 
-    def prepare(self, graphs: Graphs, key: Array, warm: Bool[Array, ""]) -> tuple[Graphs, _State]:
-        graphs = graphs.normalised()
-        noise = jax.random.normal(key, (2, len(graphs.a)), jnp.float32).astype(graphs.a.dtype)
-        norms = centred_norm(graphs.a, noise[0]) * centred_norm(graphs.b, noise[1])
-        critical = len(graphs.a) / jnp.maximum(norms, _FLAT)
+    def prepare(self, graphs: Graphs, polytope: Polytope, start: Start) -> _State:
+        p, q = polytope.p, polytope.q
+        factors = jax.random.normal(start.key, (2, len(p)), jnp.float32).astype(p.dtype)
+        norms = _centred_norm(graphs.a, p, factors[0]) * _centred_norm(graphs.b, q, factors[1])
+        critical = polytope.mass() / jnp.maximum(norms, _FLAT)
         beta = jnp.minimum(_BELOW_CRITICAL * critical, _ONE_EDGE)
         # An earlier plan would melt at the usual start.
-        beta = jnp.where(warm, jnp.maximum(critical, _ONE_EDGE), beta)
-        cold = Warm(noise[0], noise[1], jnp.zeros_like(beta))
-        return graphs, _State(beta, critical, cold, noise, ~warm)
+        beta = jnp.where(start.warm, jnp.maximum(critical, _ONE_EDGE), beta)
+        return _State(beta, critical, cold(polytope), factors, start.noise)
 
-    def direction(self, gradient: Float[Array, "n n"], state: _State) -> tuple[Array, _State]:
-        n, beta = len(gradient), state.beta
-        late = beta > _FROZEN * state.scale()
-        amplitude = jnp.where(state.diffuse, _NOISE / beta, 0)
-        cost = Dense(amplitude * state.noise[0][:, None] * state.noise[1] - gradient)
-        uniform = jnp.full(n, 1 / n, gradient.dtype)
-        problem = Problem(cost, uniform, uniform, beta)
-        tol, budget = jnp.asarray(_ROUGH, beta.dtype), jnp.int32(_STEPS)
-        end = continuation(KL, problem, reduce(problem), state.warm, PSN(), tol, budget)
-        direction = n * KL(problem, end.anchor).plan(end.offsets).entries
-        return direction, state._replace(
-            beta=beta * jnp.where(late, jnp.square(self.growth), self.growth),
-            warm=Warm(*potentials(KL, problem, end.anchor, end.offsets), beta),
-            diffuse=jnp.square(direction).sum() < _DIFFUSE * n,
+    def direction(self, score: Array, polytope: Polytope, state: _State) -> tuple[Array, _State]:
+        beta, (left, right) = state.beta, state.factors
+        noisy = score + state.noise / beta * left[:, None] * right
+        result = softassign(noisy, polytope, beta, state.init)
+        growth = jnp.asarray(self.growth, beta.dtype)
+        diffuse = jnp.square(result.plan).sum() < _DIFFUSE * polytope.mass()
+        return result.plan, state._replace(
+            beta=beta * jnp.where(beta > _FROZEN * state.scale(), jnp.square(growth), growth),
+            init=carried(result),
+            noise=jnp.where(diffuse, state.noise, 0),
         )
 
-    def finished(self, state: _State, settled: Bool[Array, ""]) -> Bool[Array, ""]:
-        frozen = state.beta > _FROZEN * state.scale()
-        return (state.beta > _END * state.scale()) | (frozen & settled)
+    def decide(
+        self, move: Move, state: _State, tol: Array
+    ) -> tuple[Array, Bool[Array, ""], _State]:
+        size = self.size(move)
+        frozen = (state.beta > _FROZEN * state.scale()) & (size * move.share() <= tol)
+        return size, frozen | (state.beta > _END * state.scale()), state

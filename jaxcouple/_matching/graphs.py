@@ -1,66 +1,76 @@
 """The matching objective Φ(M) = ½ tr(MᵀAMBᵀ) + ⟨M, Q⟩."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcouple._costs.dense import matmul
 from jaxcouple._loops import when
-
-# Enough power iterations for a norm within a few percent, which is all a schedule needs.
-_POWER_STEPS = 8
+from jaxcouple._matching.adjacency import Adjacency
 
 
 class Graphs(NamedTuple):
-    """Two adjacency matrices and the node similarity."""
+    """Two adjacency matrices and a finite node similarity."""
 
-    a: Float[Array, "n n"]
-    b: Float[Array, "n n"]
-    similarity: Float[Array, "n n"]
-    directed: Bool[Array, ""]
+    a: Adjacency
+    b: Adjacency
+    similarity: Float[Array, "m n"] | None
+    # Once this is known, undirected graphs take half the products, but nothing has a derivative.
+    directed: Bool[Array, ""] | None = None
+    unit: Float[Array, ""] | float = 1.0  # the user's Φ over this one
 
-    @classmethod
-    def of(cls, a: Array, b: Array, similarity: Array) -> Self:
-        return cls(a, b, similarity, (a != a.T).any() | (b != b.T).any())
+    def edges(self, plan: Float[Array, "m n"]) -> Float[Array, "m n"]:
+        """The edges' part of ∇Φ: ½(AMBᵀ + AᵀMB)."""
 
-    def gradient(self, plan: Float[Array, "n n"]) -> Float[Array, "n n"]:
-        """∇Φ = ½(AᵀMB + AMBᵀ) + Q, whose two products agree when the graphs are undirected."""
-        a, b = self.a, self.b
-        edges = when(
+        def both(forward: Array) -> Array:
+            return (forward + self.b.transposed().right(self.a.transposed().left(plan))) / 2
+
+        forward = self.b.right(self.a.left(plan))
+        return both(forward) if self.directed is None else when(self.directed, both, forward)
+
+    def gradient(self, plan: Float[Array, "m n"]) -> Float[Array, "m n"]:
+        return self.edges(plan) if self.similarity is None else self.edges(plan) + self.similarity
+
+    def value(self, plan: Float[Array, "m n"]) -> Float[Array, ""]:
+        """Φ of a plan."""
+        half = self.b.right(self.a.left(plan)) / 2
+        return (plan * (half if self.similarity is None else half + self.similarity)).sum()
+
+    def value_of_match(self, match: Int[Array, " n"]) -> Float[Array, ""]:
+        """Φ of a matching, in which −1 leaves a node out."""
+        matched = match >= 0
+        images = jnp.where(matched[:, None] & matched, self.b.dense()[match][:, match], 0)
+        edges = (self.a.dense() * images).sum() / 2
+        if self.similarity is None:
+            return edges
+        return edges + jnp.where(matched, self.similarity[jnp.arange(len(match)), match], 0).sum()
+
+    def finite(self) -> Bool[Array, ""]:
+        parts = [self.a.weights, self.b.weights, self.similarity]
+        return jnp.stack([jnp.isfinite(part).all() for part in parts if part is not None]).all()
+
+    def inspected(self) -> "Graphs":
+        """The same graphs, knowing whether they are directed."""
+        a, b = self.a.dense(), self.b.dense()
+        return self._replace(directed=(a != a.T).any() | (b != b.T).any())
+
+    def normalised(self, dtype: DTypeLike) -> "Graphs":
+        """The same problem in `dtype`, with each graph's nonzero weights at root mean square 1."""
+        a, b, similarity = _scale(self.a.weights), _scale(self.b.weights), self.similarity
+        if similarity is not None:
+            similarity = (similarity / a / b).astype(jnp.promote_types(dtype, jnp.float32))
+        return Graphs(
+            self.a.scaled(1 / a, dtype),
+            self.b.scaled(1 / b, dtype),
+            similarity,
             self.directed,
-            lambda first: (first + matmul(matmul(a.T, plan), b)) / 2,
-            matmul(matmul(a, plan), b.T),
+            a * b,
         )
-        return edges + self.similarity
-
-    def normalised(self) -> "Graphs":
-        """The same problem, with each graph's nonzero weights at root mean square 1."""
-        a, b = _scale(self.a), _scale(self.b)
-        return Graphs(self.a / a, self.b / b, self.similarity / a / b, self.directed)
 
 
-def value(a: Array, b: Array, similarity: Array | None, match: Int[Array, " n"]) -> Array:
-    """Φ of a permutation."""
-    edges = (a * b[match][:, match]).sum() / 2
-    return edges if similarity is None else edges + similarity[jnp.arange(len(a)), match].sum()
-
-
-def _scale(adjacency: Array) -> Array:
-    largest = jnp.abs(adjacency).max()
+def _scale(weights: Array) -> Array:
+    largest = jnp.abs(weights).max(initial=0)
     unit = jnp.where(largest > 0, largest, 1)
-    count = (adjacency != 0).sum(dtype=adjacency.dtype)
-    return jnp.where(count > 0, unit * jnp.sqrt(jnp.square(adjacency / unit).sum() / count), 1)
-
-
-def centred_norm(adjacency: Array, probe: Float[Array, " n"]) -> Array:
-    """‖JAJ‖₂ for the centring matrix J, by power iteration from a random vector."""
-
-    def step(_: Array, vector: Array) -> Array:
-        vector = vector - vector.mean()
-        image = matmul(adjacency, vector / jnp.maximum(jnp.linalg.norm(vector), 1e-30))
-        return matmul(image - image.mean(), adjacency)
-
-    vector = lax.fori_loop(0, _POWER_STEPS, step, probe)
-    return jnp.sqrt(jnp.linalg.norm(vector - vector.mean()))
+    count = (weights != 0).sum(dtype=weights.dtype)
+    return jnp.where(count > 0, unit * jnp.sqrt(jnp.square(weights / unit).sum() / count), 1)

@@ -1,4 +1,4 @@
-"""The one matching loop: M ← (1 − α) M + α D, where a method supplies the direction D."""
+"""The one matching loop: M ← (1 − α) M + α D, where a method supplies the direction D and α."""
 
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple
@@ -8,9 +8,65 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcouple._matching.graphs import Graphs
+from jaxcouple._matching.polytope import Polytope
 
 
-class Matcher(ABC):
+class Iterate(NamedTuple):
+    plan: Float[Array, "m n"]
+    gradient: Float[Array, "m n"]
+    state: Any
+    steps: Int[Array, ""]
+    finished: Bool[Array, ""]
+
+
+class Move(NamedTuple):
+    """The way from an iterate to its direction, along which Φ is quadratic."""
+
+    polytope: Polytope
+    start: Iterate
+    delta: Float[Array, "m n"]  # D − M
+    turn: Float[Array, "m n"]  # ∇Φ(D) − ∇Φ(M)
+
+    def bend(self) -> Float[Array, ""]:
+        """Φ's second derivative."""
+        return (self.delta * self.turn).sum()
+
+    def best_size(self) -> Float[Array, ""]:
+        """The α in [0, 1] that maximises Φ."""
+        slope, bend = (self.delta * self.start.gradient).sum(), self.bend()
+        return jnp.where(bend < 0, jnp.clip(-slope / bend, 0, 1), slope + bend / 2 >= 0)
+
+    def share(self) -> Float[Array, ""]:
+        """‖D − M‖₁ over the free mass."""
+        return jnp.abs(self.delta).sum() / self.polytope.mass()
+
+    def relative(self) -> Float[Array, ""]:
+        """‖D − M‖ / ‖M‖ on the free mass, in the Frobenius norm."""
+        size = jnp.square(jnp.where(self.polytope.free(), self.start.plan, 0)).sum()
+        return jnp.sqrt(jnp.square(self.delta).sum() / jnp.where(size > 0, size, 1))
+
+
+class Stepper(ABC):
+    """What the loop asks of a method."""
+
+    @abstractmethod
+    def direction(self, score: Array, polytope: Polytope, state: Any) -> tuple[Array, Any]:
+        """A plan of the free mass to move toward, given the gradient, and the next state."""
+
+    @abstractmethod
+    def decide(self, move: Move, state: Any, tol: Array) -> tuple[Array, Bool[Array, ""], Any]:
+        """The step size α, whether to stop after this step, and the next state."""
+
+
+class Start(NamedTuple):
+    """What sets one restart apart."""
+
+    key: Array
+    noise: Float[Array, ""]  # small when it only has to break ties
+    warm: Bool[Array, ""]  # whether the plan comes from `init`
+
+
+class Matcher(Stepper):
     """A graph matching method. Subclasses are frozen pytrees of numbers."""
 
     step_size: ArrayLike | None
@@ -22,51 +78,40 @@ class Matcher(ABC):
         size = self.step_size
         return True if size is None else jnp.greater(size, 0) & jnp.less_equal(size, 1)
 
-    @abstractmethod
-    def prepare(self, graphs: Graphs, key: Array, warm: Bool[Array, ""]) -> tuple[Graphs, Any]:
-        """The problem to iterate on, and the method's first state. `warm` tells of an `init`."""
+    def prepare(self, graphs: Graphs, polytope: Polytope, start: Start) -> Any:
+        """The method's first state."""
+        return None
 
-    @abstractmethod
-    def direction(self, gradient: Float[Array, "n n"], state: Any) -> tuple[Array, Any]:
-        """A doubly stochastic matrix to move toward, and the next state."""
+    def size(self, move: Move) -> Array:
+        return move.best_size() if self.step_size is None else jnp.asarray(self.step_size)
 
-    @abstractmethod
-    def finished(self, state: Any, settled: Bool[Array, ""]) -> Bool[Array, ""]:
-        """The stopping rule, given whether the last step moved at most `tol` of the mass."""
-
-
-class Iterate(NamedTuple):
-    plan: Float[Array, "n n"]
-    gradient: Float[Array, "n n"]
-    state: Any
-    steps: Int[Array, ""]
-    finished: Bool[Array, ""]
-
-
-def _best_step(move: Array, gradient: Array, far_gradient: Array) -> Array:
-    """The α in [0, 1] that maximises Φ, which is quadratic along the move."""
-    slope, bend = (move * gradient).sum(), (move * (far_gradient - gradient)).sum()
-    return jnp.where(bend < 0, jnp.clip(-slope / bend, 0, 1), slope + bend / 2 >= 0)
+    def decide(self, move: Move, state: Any, tol: Array) -> tuple[Array, Bool[Array, ""], Any]:
+        size = self.size(move)
+        return size, size * move.relative() <= tol, state
 
 
 def ascend(
-    graphs: Graphs, method: Matcher, plan: Array, state: Any, tol: Array, max_iter: Array
+    graphs: Graphs,
+    polytope: Polytope,
+    method: Stepper,
+    plan: Array,
+    state: Any,
+    tol: Array,
+    max_iter: Array,
 ) -> Iterate:
     """Iterate from `plan`. The gradient is affine in M, so a step computes only one."""
 
     def step(now: Iterate) -> Iterate:
-        direction, state = method.direction(now.gradient, now.state)
-        move, far_gradient = direction - now.plan, graphs.gradient(direction)
-        size = method.step_size
-        if size is None:
-            size = _best_step(move, now.gradient, far_gradient)
-        settled = jnp.abs(move).sum() * size <= tol * len(plan)
+        direction, state = method.direction(polytope.restrict(now.gradient), polytope, now.state)
+        direction = polytope.fill(direction)
+        move = Move(polytope, now, direction - now.plan, graphs.gradient(direction) - now.gradient)
+        size, finished, state = method.decide(move, state, tol)
         return Iterate(
-            plan=now.plan + size * move,
-            gradient=now.gradient + size * (far_gradient - now.gradient),
+            plan=now.plan + size * move.delta,
+            gradient=now.gradient + size.astype(move.turn.dtype) * move.turn,
             state=state,
             steps=now.steps + 1,
-            finished=method.finished(state, settled),
+            finished=finished,
         )
 
     start = Iterate(plan, graphs.gradient(plan), state, jnp.int32(0), jnp.asarray(False))

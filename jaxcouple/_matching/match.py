@@ -1,50 +1,70 @@
-"""`match_graphs`: check the input, run the loop, round the plan."""
+"""`match_graphs` and `quadratic_assignment`: one search, for a maximum or a minimum."""
+
+from dataclasses import replace
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
-from jaxcouple._assignment import assign
-from jaxcouple._inputs import (
-    Values,
-    as_array,
-    as_matrix,
-    as_max_iter,
-    as_method,
-    as_optional,
-    as_tol,
-)
+from jaxcouple._inputs import Values, as_array, as_max_iter, as_method, as_size, as_tol
+from jaxcouple._matching.adjacency import Graph
 from jaxcouple._matching.annealed import Annealed
-from jaxcouple._matching.graphs import Graphs, value
-from jaxcouple._matching.loop import Matcher, ascend
-from jaxcouple._results import Matching, Status
+from jaxcouple._matching.asm import ASM
+from jaxcouple._matching.csgo import CSGO
+from jaxcouple._matching.dspfp import DSPFP
+from jaxcouple._matching.fram import FRAM
+from jaxcouple._matching.loop import Matcher
+from jaxcouple._matching.pair import Pair
+from jaxcouple._matching.search import Options, search
+from jaxcouple._results import Matching
+
+MatchingMethod: TypeAlias = Annealed | CSGO | ASM | FRAM | DSPFP
+# The first is the default.
+_METHODS: tuple[type[Matcher], ...] = (Annealed, CSGO, ASM, FRAM, DSPFP)
+# Up to this size a relaxation is a poor guide, and pair swaps cost little.
+_SMALL = 64
 
 
 def match_graphs(
-    a: Values,
-    b: Values,
+    a: Graph,
+    b: Graph,
     *,
     similarity: Values | None = None,
+    seeds: Values | None = None,
+    restarts: int = 1,
     key: Array | None = None,
-    method: Annealed | None = None,
+    compute_dtype: DTypeLike | None = None,
+    row_mask: Values | None = None,
+    col_mask: Values | None = None,
+    method: MatchingMethod | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
     init: Matching | None = None,
 ) -> Matching:
-    """Seek the permutation m that maximises ½ Σ a[i,j] b[m(i),m(j)] + Σ similarity[i,m(i)].
+    """Seek the one-to-one map m that maximises ½ Σ a[i,j] b[m(i),m(j)] + Σ similarity[i,m(i)].
 
-    The problem is NP-hard, so `CONVERGED` only means that the method's stopping rule was met. Only
-    `objective` has a derivative, which holds the matching fixed.
+    Every node of the smaller graph is matched. The problem is NP-hard, so `CONVERGED` only means
+    that the method's stopping rule was met. Only `objective` has a derivative, which holds the
+    matching fixed.
 
     Args:
-        a: A dense n×n adjacency matrix, weighted or not, directed or not.
-        b: Another of the same size.
-        similarity: An n×n reward for matching node i of `a` to node j of `b`; finite.
-        key: A JAX random key, which breaks ties. By default it is fixed.
-        method: `Annealed()`.
-        tol: Stop once the plan is sharp and a step moves at most this share of it; 1e-3 by default.
-        max_iter: The most matching steps to take.
+        a: An m×m adjacency matrix, weighted or not, directed or not: dense, JAX sparse, or SciPy
+            sparse (outside `jit`).
+        b: Another, n×n.
+        similarity: An m×n reward for matching node i of `a` to node j of `b`. −inf forbids a pair.
+        seeds: The known partner of each node of `a`, or −1.
+        restarts: How many starts to take the best of; static. The first is nearly free of noise.
+        key: A JAX random key, for ties and restarts. By default it is fixed.
+        compute_dtype: "float32" or "bfloat16", for the gradient and the direction; static. The
+            plan stays in the dtype of `a`, and sums are never taken in less than float32.
+        row_mask: True where a node of `a` is real. What the others hold is never used.
+        col_mask: The same for `b`.
+        method: `Annealed()` (the default), `CSGO()`, `ASM()`, `FRAM()` or `DSPFP()`.
+        tol: How little a step must change the plan; each method has its own rule and default.
+        max_iter: The most matching steps to take from each start.
         init: An earlier result, whose plan is refined.
 
     Example:
@@ -54,56 +74,80 @@ def match_graphs(
         >>> jc.match_graphs(path, shuffled).match.tolist()
         [2, 0, 1]
     """
-    a = as_matrix("a", a)
-    shape, dtype = (len(a), len(a)), a.dtype
+    pair = Pair.of(("a", "b", "similarity"), a, b, similarity, seeds, row_mask, col_mask)
+    options = _options(pair, method, tol, max_iter, key, init)
+    swaps = isinstance(options.method, Annealed) and max(pair.shape) <= _SMALL
+    return search(pair, options, as_size("restarts", restarts), _dtype(pair, compute_dtype), swaps)
+
+
+def quadratic_assignment(
+    flow: Graph,
+    distance: Graph,
+    *,
+    linear_cost: Values | None = None,
+    seeds: Values | None = None,
+    restarts: int = 16,
+    key: Array | None = None,
+    compute_dtype: DTypeLike | None = None,
+    row_mask: Values | None = None,
+    col_mask: Values | None = None,
+    method: MatchingMethod | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    init: Matching | None = None,
+) -> Matching:
+    """Seek the m that minimises Σ flow[i,j] distance[m(i),m(j)] + Σ linear_cost[i,m(i)].
+
+    Each start runs the loop of `match_graphs`, whose arguments these are, and then a tabu search
+    over pair swaps. So `match` may differ from what `plan` suggests. +inf in `linear_cost` forbids
+    a pair.
+
+    Example:
+        >>> import jaxcouple as jc
+        >>> flow = [[0, 5, 1], [5, 0, 0], [1, 0, 0]]
+        >>> distance = [[0, 3, 9], [3, 0, 1], [9, 1, 0]]
+        >>> result = jc.quadratic_assignment(flow, distance)
+        >>> result.match.tolist(), float(result.objective)
+        ([1, 2, 0], 16.0)
+    """
+    names = ("flow", "distance", "linear_cost")
+    pair = Pair.of(names, flow, distance, linear_cost, seeds, row_mask, col_mask)
+    options = _options(pair, method, tol, max_iter, key, init)
+    reward = None if pair.similarity is None else -pair.similarity
+    pair = pair._replace(a=pair.a.scaled(-2, pair.dtype), similarity=reward)
+    result = search(pair, options, as_size("restarts", restarts), _dtype(pair, compute_dtype), True)
+    return replace(result, objective=0 - result.objective)
+
+
+def _options(
+    pair: Pair,
+    method: Matcher | None,
+    tol: ArrayLike | None,
+    max_iter: ArrayLike | None,
+    key: Array | None,
+    init: Matching | None,
+) -> Options:
     if init is not None and not isinstance(init, Matching):
         raise ValueError(f"init is a {type(init).__name__}; it needs an earlier Matching.")
-    method = as_method(method, [Annealed], dtype)
-    return _match_graphs(
-        as_array("a", a, shape, dtype),
-        as_array("b", b, shape, dtype),
-        as_optional("similarity", similarity, shape, dtype),
-        None if init is None else as_array("init.plan", init.plan, shape, dtype),
-        key,
-        method,
-        as_tol(method.tol if tol is None else tol, dtype),
-        as_max_iter(max_iter, method.max_iter),
+    try:
+        jax.eval_shape(lambda key: key is None or jax.random.split(key), key)
+    except (TypeError, ValueError):
+        raise ValueError(f"key is {key!r}; it needs one key, as jax.random.key(0) gives.") from None
+    method = as_method(method, _METHODS, pair.dtype)
+    return Options(
+        method=method,
+        tol=as_tol(method.tol if tol is None else tol, pair.dtype),
+        max_iter=as_max_iter(max_iter, method.max_iter),
+        key=key,
+        init=None if init is None else as_array("init.plan", init.plan, pair.shape, pair.dtype),
     )
 
 
-@jax.jit
-def _match_graphs(
-    a: Array,
-    b: Array,
-    similarity: Array | None,
-    init: Array | None,
-    key: Array | None,
-    method: Matcher,
-    tol: Array,
-    max_iter: Array,
-) -> Matching:
-    graphs = Graphs.of(a, b, jnp.zeros_like(a) if similarity is None else similarity)
-    graphs, init, method, tol = lax.stop_gradient((graphs, init, method, tol))
-    warm = jnp.asarray(False) if init is None else jnp.isfinite(init).all()
-    uniform = jnp.full_like(a, 1 / len(a))
-    plan = uniform if init is None else jnp.where(warm, init, uniform)
-
-    valid = jnp.stack([jnp.isfinite(matrix).all() for matrix in graphs[:3]]).all()
-    valid &= method.valid() & (tol >= 0) & (max_iter >= 0)
-    graphs, state = method.prepare(graphs, jax.random.key(0) if key is None else key, warm)
-    end = ascend(graphs, method, plan, state, tol, jnp.where(valid, max_iter, 0))
-
-    # A sharp plan is its own warm start. The rounding also finds a plan that overflowed.
-    plan = jnp.where(valid, end.plan, jnp.nan)
-    rounded = assign.solve(plan, None, None, maximize=True, warm=False)
-    valid, match = rounded.converged, rounded.match
-    a, b, similarity = jax.tree.map(lambda x: jnp.where(valid, x, 0), (a, b, similarity))
-    status = jnp.where(end.finished, Status.CONVERGED, Status.MAX_ITER)
-    return Matching(
-        match=match,
-        plan=plan,
-        confidence=jnp.where(valid, plan[jnp.arange(len(a)), match], 0),
-        objective=jnp.where(valid, value(a, b, similarity, match), jnp.nan),
-        iterations=end.steps,
-        status=jnp.where(valid, status, Status.INVALID).astype(jnp.int32),
-    )
+def _dtype(pair: Pair, compute_dtype: DTypeLike | None) -> np.dtype:
+    """`compute_dtype`, checked."""
+    if compute_dtype is None:
+        return pair.dtype
+    for choice in (jnp.dtype(jnp.bfloat16), jnp.dtype(jnp.float32), pair.dtype):
+        if choice == compute_dtype:
+            return choice
+    raise ValueError(f"compute_dtype is {compute_dtype!r}; it needs bfloat16, float32 or None.")

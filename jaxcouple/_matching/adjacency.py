@@ -1,0 +1,132 @@
+"""Adjacency matrices, dense or as a list of edges. Only this file knows the sparse formats."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import lax
+from jax.experimental import sparse
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxcouple._inputs import Values, as_array, as_matrix
+
+Graph: TypeAlias = Values | sparse.JAXSparse | scipy.sparse.sparray | scipy.sparse.spmatrix
+
+# Edges are multiplied this many at a time, so that their rows stay in the cache. That is as fast as
+# JAX's CSR kernel, which under `vmap` would store a row for every edge.
+_CHUNK = 64
+
+
+def _product(a: Array, b: Array) -> Array:
+    """a @ b, summed in at least float32."""
+    wide = jnp.promote_types(a.dtype, jnp.float32)
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST, preferred_element_type=wide)
+
+
+class Table(NamedTuple):
+    """A dense adjacency matrix A."""
+
+    weights: Float[Array, "n n"]
+
+    @property
+    def size(self) -> int:
+        return len(self.weights)
+
+    def dense(self) -> Float[Array, "n n"]:
+        return self.weights
+
+    def transposed(self) -> "Table":
+        return Table(self.weights.T)
+
+    def among(self, nodes: Bool[Array, " size"]) -> "Table":
+        """The edges among `nodes`, which may go on past the last node."""
+        padded = jnp.pad(self.weights, (0, len(nodes) - self.size))
+        return Table(jnp.where(nodes[:, None] & nodes, padded, 0))
+
+    def scaled(self, factor: ArrayLike, dtype: DTypeLike) -> "Table":
+        return Table((self.weights * factor).astype(dtype))
+
+    def left(self, x: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        """A x."""
+        return _product(self.weights, x.astype(self.weights.dtype))
+
+    def right(self, x: Float[Array, "k n"]) -> Float[Array, "k n"]:
+        """x Aᵀ."""
+        return _product(x.astype(self.weights.dtype), self.weights.T)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Edges:
+    """A sparse adjacency matrix, with the methods of `Table`. Repeated edges add up."""
+
+    sources: Int[Array, " edges"]
+    targets: Int[Array, " edges"]
+    weights: Float[Array, " edges"]
+    size: int = field(metadata={"static": True})
+
+    def dense(self) -> Float[Array, "n n"]:
+        zeros = jnp.zeros((self.size, self.size), self.weights.dtype)
+        return zeros.at[self.sources, self.targets].add(self.weights)
+
+    def transposed(self) -> "Edges":
+        return replace(self, sources=self.targets, targets=self.sources)
+
+    def among(self, nodes: Bool[Array, " size"]) -> "Edges":
+        inside = jnp.maximum(self.sources, self.targets) < self.size  # JAX pads beyond the size
+        kept = inside & nodes[self.sources] & nodes[self.targets]
+        parts = (jnp.where(kept, part, 0) for part in (self.sources, self.targets, self.weights))
+        return Edges(*parts, size=len(nodes))  # type: ignore[misc]
+
+    def scaled(self, factor: ArrayLike, dtype: DTypeLike) -> "Edges":
+        # The product adds into its result edge by edge, which bfloat16 could not do.
+        wide = jnp.promote_types(dtype, jnp.float32)
+        return replace(self, weights=(self.weights * factor).astype(wide))
+
+    def left(self, x: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        x = x.astype(self.weights.dtype)
+
+        @jax.checkpoint  # or a derivative in the weights would store a row for every edge
+        def add(total: Array, chunk: Edges) -> tuple[Array, None]:
+            rows = chunk.weights[:, None] * x.at[chunk.targets].get(mode="promise_in_bounds")
+            return total.at[chunk.sources].add(rows, mode="promise_in_bounds"), None
+
+        chunks = jax.tree.map(lambda y: jnp.pad(y, (0, -y.size % _CHUNK)).reshape(-1, _CHUNK), self)
+        return lax.scan(add, jnp.zeros_like(x), chunks)[0]
+
+    def right(self, x: Float[Array, "k n"]) -> Float[Array, "k n"]:
+        return self.left(x.T).T
+
+
+Adjacency: TypeAlias = Table | Edges
+
+
+def as_adjacency(name: str, graph: Any, dtype: DTypeLike | None = None) -> Adjacency:
+    """Check a graph. Without `dtype`, it is the main input and sets the result's."""
+    if isinstance(graph, sparse.BCSR):
+        graph = graph.to_bcoo()
+    listed = scipy.sparse.issparse(graph) or (
+        isinstance(graph, sparse.BCOO) and graph.n_sparse == graph.ndim
+    )
+    if not listed:
+        graph = as_matrix(name, graph.todense() if isinstance(graph, sparse.JAXSparse) else graph)
+    if graph.ndim != 2 or not graph.shape[0] == graph.shape[1] > 0:
+        raise ValueError(f"{name} has shape {graph.shape}; it needs to be square and not empty.")
+    dtype = dtype or as_matrix(name, np.zeros((1, 1), graph.dtype)).dtype
+    if not listed:
+        return Table(as_array(name, graph, graph.shape, dtype))
+
+    if isinstance(graph, sparse.BCOO):
+        (sources, targets), weights = graph.indices.T, graph.data
+    else:
+        # Rounding the length up to four binary digits lets similar graphs share a compilation.
+        graph = graph.tocsr().tocoo()
+        padding = -graph.nnz % 2 ** max(graph.nnz.bit_length() - 4, 8)
+        parts = graph.row, graph.col, graph.data
+        sources, targets, weights = (np.pad(part, (0, padding)) for part in parts)
+    weights = as_array(name, weights, weights.shape, dtype)
+    return Edges(sources.astype(np.int32), targets.astype(np.int32), weights, graph.shape[0])

@@ -1,0 +1,56 @@
+"""Adaptive softassign matching (Shen, Niu and Zhu)."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcouple._maps import adaptive_softassign
+from jaxcouple._matching.directions import ROUGH, carried, cold, positive, standardised
+from jaxcouple._matching.graphs import Graphs
+from jaxcouple._matching.loop import Matcher, Start
+from jaxcouple._matching.polytope import Polytope
+from jaxcouple._results import Coupling
+
+# Its authors' first γ, and how far below the last step's γ the next search starts.
+_FIRST, _BACK = 5.0, 5.0
+
+
+class _State(NamedTuple):
+    gamma: Float[Array, ""]
+    init: Coupling
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class ASM(Matcher):
+    """Move toward the `adaptive_softassign` of the gradient, scaled into [0, 1].
+
+    It stops when a step changes the plan by at most `tol` (0.01) of its Frobenius norm.
+
+    Attributes:
+        eta: β rises by log n until no column of the direction moves by more than this; positive.
+        step_size: The share of the way to move, in (0, 1]. None takes the best step.
+    """
+
+    eta: ArrayLike = 0.05
+    step_size: ArrayLike | None = None
+
+    tol = 1e-2
+    max_iter = 40
+
+    def valid(self) -> ArrayLike:
+        return super().valid() & positive(self.eta)
+
+    def prepare(self, graphs: Graphs, polytope: Polytope, start: Start) -> _State:
+        return _State(jnp.asarray(_FIRST, polytope.p.dtype), cold(polytope))
+
+    def direction(self, score: Array, polytope: Polytope, state: _State) -> tuple[Array, _State]:
+        score, p, q = standardised(score, polytope), polytope.p, polytope.q
+        result = adaptive_softassign(
+            score, p, q, eta=self.eta, gamma=state.gamma, tol=ROUGH, init=state.init
+        )
+        gamma = jnp.maximum(result.strength / polytope.log_size() - _BACK, _FIRST)
+        return result.plan, _State(gamma, carried(result))

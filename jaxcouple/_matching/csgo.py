@@ -1,0 +1,53 @@
+"""The constrained softassign gradient method (Shen, Niu and Zhu)."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcouple._matching.directions import carried, cold, positive, softassign, standardised
+from jaxcouple._matching.graphs import Graphs
+from jaxcouple._matching.loop import Matcher, Start
+from jaxcouple._matching.polytope import Polytope
+from jaxcouple._results import Coupling
+
+# Its authors' γ, without and with node attributes.
+_PLAIN, _ATTRIBUTED = 60.0, 10.0
+
+
+class _State(NamedTuple):
+    beta: Float[Array, ""]
+    init: Coupling
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class CSGO(Matcher):
+    """Move toward the softassign of the gradient, scaled into [0, 1], at β = γ log n.
+
+    It stops when a step changes the plan by at most `tol` (0.01) of its Frobenius norm.
+
+    Attributes:
+        gamma: Positive. None means 60, or 10 when there is a node similarity.
+        step_size: The share of the way to move, in (0, 1]. None takes the best step.
+    """
+
+    gamma: ArrayLike | None = None
+    step_size: ArrayLike | None = None
+
+    tol = 1e-2
+    max_iter = 60
+
+    def valid(self) -> ArrayLike:
+        return super().valid() & (self.gamma is None or positive(self.gamma))
+
+    def prepare(self, graphs: Graphs, polytope: Polytope, start: Start) -> _State:
+        default = _PLAIN if graphs.similarity is None else _ATTRIBUTED
+        gamma = jnp.asarray(default if self.gamma is None else self.gamma, polytope.p.dtype)
+        return _State(gamma * polytope.log_size(), cold(polytope))
+
+    def direction(self, score: Array, polytope: Polytope, state: _State) -> tuple[Array, _State]:
+        result = softassign(standardised(score, polytope), polytope, state.beta, state.init)
+        return result.plan, state._replace(init=carried(result))

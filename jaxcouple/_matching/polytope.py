@@ -1,0 +1,61 @@
+"""The plans that a matcher may visit."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+
+class Polytope(NamedTuple):
+    """Seeds, plus a plan with the marginals p and q that avoids the forbidden pairs."""
+
+    p: Float[Array, " m"]  # 0 at a seeded or masked node
+    q: Float[Array, " n"]
+    seeds: Int[Array, " m"] | None = None
+    allowed: Bool[Array, "m n"] | None = None
+
+    def mass(self) -> Float[Array, ""]:
+        """The mass that is free to move, or 1 if none is."""
+        return jnp.where(self.p.sum() > 0, self.p.sum(), 1)
+
+    def log_size(self) -> Float[Array, ""]:
+        """The log n of β = γ log n."""
+        return jnp.log(jnp.maximum(self.mass(), 2))
+
+    def free(self) -> Bool[Array, "m n"]:
+        """The pairs that may take free mass."""
+        pairs = (self.p > 0)[:, None] & (self.q > 0)
+        return pairs if self.allowed is None else pairs & self.allowed
+
+    def restrict(self, score: Float[Array, "m n"]) -> Float[Array, "m n"]:
+        """The score, with −inf at forbidden pairs."""
+        return score if self.allowed is None else jnp.where(self.allowed, score, -jnp.inf)
+
+    def fill(self, plan: Float[Array, "m n"]) -> Float[Array, "m n"]:
+        """The plan of the free mass, with the seeds put in."""
+        if self.seeds is None:
+            return plan
+        return jnp.where(self.seeds[:, None] == jnp.arange(len(self.q)), 1, plan)
+
+    def centre(self) -> Float[Array, "m n"]:
+        """The free mass spread evenly, forbidden pairs or not."""
+        return self.p[:, None] / self.mass() * self.q
+
+    def corner(self, key: Array) -> Bool[Array, "m n"]:
+        """A random matching of the free nodes."""
+        order = jnp.argsort(jnp.where(self.p > 0, jax.random.uniform(key, self.p.shape), 2))
+        rank = jnp.zeros_like(order).at[order].set(jnp.arange(1, len(order) + 1))
+        return (rank[:, None] == jnp.cumsum(self.q > 0)) & self.free()
+
+    def balanced(self, plan: Float[Array, "m n"]) -> Float[Array, "m n"]:
+        """The free mass with exact sums: full lines shrink, and the rest share what is left.
+
+        This is the rounding of Altschuler, Weed and Rigollet. Forbidden pairs forgo their share.
+        """
+        tiny = jnp.finfo(plan.dtype).tiny
+        plan = jnp.where(self.free(), plan, 0)
+        plan *= (self.p / jnp.maximum(plan.sum(1), self.p + tiny))[:, None]
+        plan *= self.q / jnp.maximum(plan.sum(0), self.q + tiny)
+        rows, cols = jax.nn.relu(self.p - plan.sum(1)), jax.nn.relu(self.q - plan.sum(0))
+        return plan + jnp.where(self.free(), rows[:, None] * (cols / (cols.sum() + tiny)), 0)

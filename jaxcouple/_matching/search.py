@@ -1,0 +1,120 @@
+"""From a pair of graphs to a `Matching`: run the loop from each start, round, and keep the best."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxcouple._assignment import assign
+from jaxcouple._matching.graphs import Graphs
+from jaxcouple._matching.loop import Matcher, Start, ascend
+from jaxcouple._matching.pair import Pair
+from jaxcouple._matching.polytope import Polytope
+from jaxcouple._matching.swaps import improve
+from jaxcouple._numerics import finite
+from jaxcouple._results import Matching, Status
+
+import os
+
+# The noise of the first start only breaks ties; that of the others leads somewhere else.
+_TIES, _SHAKE = 1e-3, float(os.environ.get("SHAKE", 1))
+# Restarts run as one batch while their plans have at most this many entries, and otherwise in turn.
+_BATCH = 2**22
+
+
+class Options(NamedTuple):
+    """Checked arguments that are traced."""
+
+    method: Matcher
+    tol: Array
+    max_iter: Array
+    key: Array | None
+    init: Float[Array, "m n"] | None
+
+
+class _Attempt(NamedTuple):
+    plan: Float[Array, "n n"]
+    match: Int[Array, " n"]
+    value: Float[Array, ""]
+    steps: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+def _round(plan: Array, polytope: Polytope) -> tuple[Array, Array]:
+    """The matching that holds the most of the plan, and whether there is one."""
+    score, seeds = polytope.restrict(finite(plan)), polytope.seeds
+    # A sharp plan is its own warm start.
+    rounded = assign.solve(score, polytope.p > 0, polytope.q > 0, maximize=True, warm=False)
+    match = rounded.match if seeds is None else jnp.where(seeds >= 0, seeds, rounded.match)
+    barred = (match >= 0) & (score[jnp.arange(len(match)), match] == -jnp.inf)
+    return match, rounded.converged & ~barred.any()
+
+
+@partial(jax.jit, static_argnames=("restarts", "dtype", "swaps"))
+def search(pair: Pair, options: Options, restarts: int, dtype: np.dtype, swaps: bool) -> Matching:
+    """Maximise Φ, computing directions in `dtype`. With `swaps`, a local search ends each start."""
+    method, tol, max_iter, key, init = lax.stop_gradient(options)
+    graphs, polytope, valid = lax.stop_gradient(pair).pose()
+    valid &= graphs.finite() & method.valid() & (tol >= 0) & (max_iter >= 0)
+    graphs = graphs.inspected()
+    fast, exact = graphs.normalised(dtype), graphs.normalised(pair.dtype)
+    wide = jnp.promote_types(dtype, jnp.float32)
+    rough = polytope._replace(p=polytope.p.astype(wide), q=polytope.q.astype(wide))
+
+    warm = jnp.asarray(False) if init is None else jnp.isfinite(init).all()
+    origin = polytope.centre() if init is None else jnp.where(warm, pair.padded(init), 0)
+    origin = origin if init is None else polytope.balanced(origin)
+
+    def attempt(index: Array) -> _Attempt:
+        keys = jax.random.split(
+            jax.random.fold_in(jax.random.key(0) if key is None else key, index), 3
+        )
+        start = Start(keys[0], jnp.where(index == 0, _TIES, _SHAKE).astype(wide), warm)
+        share = start.noise / jnp.sqrt(polytope.mass())
+        plan = polytope.fill((1 - share) * origin + share * polytope.corner(keys[1]))
+        state = method.prepare(fast, rough, start)
+        end = ascend(fast, rough, method, plan, state, tol, jnp.where(valid, max_iter, 0))
+
+        plan = polytope.fill(polytope.balanced(end.plan))
+        match, feasible = _round(plan, polytope)
+        status = jnp.where(end.finished, Status.CONVERGED, Status.MAX_ITER)
+        status = jnp.where(jnp.isfinite(plan).all(), status, Status.INVALID)  # an overflow
+        status = jnp.where(valid, jnp.where(feasible, status, Status.INFEASIBLE), Status.INVALID)
+        sound = status < Status.INFEASIBLE
+        if swaps:
+            match = improve(exact, polytope, match, keys[2], sound)
+        value = jnp.where(sound, exact.value_of_match(match), -jnp.inf)
+        return _Attempt(plan, match, value, end.steps, status.astype(jnp.int32))
+
+    if restarts == 1:
+        return _package(pair, attempt(jnp.int32(0)))
+    if restarts * origin.size <= _BATCH:
+        attempts = jax.vmap(attempt)(jnp.arange(restarts))
+        return _package(pair, jax.tree.map(lambda part: part[attempts.value.argmax()], attempts))
+
+    def keep_better(index: Array, best: _Attempt) -> _Attempt:
+        new = attempt(index)
+        return jax.tree.map(partial(jnp.where, (index == 0) | (new.value > best.value)), new, best)
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, jnp.int32(0)))
+    return _package(pair, lax.fori_loop(0, restarts, keep_better, blank))
+
+
+def _package(pair: Pair, best: _Attempt) -> Matching:
+    """Drop the slack, and give the objective its derivative."""
+    sound, (rows, cols), m = best.status < Status.INFEASIBLE, pair.real(), pair.a.size
+    match = jnp.where(sound & rows & cols[best.match], best.match, -1)
+    graphs: Graphs = jax.tree.map(lambda x: jnp.where(sound, x, jnp.zeros_like(x)), pair).pose()[0]
+    plan = jnp.where(sound, pair.cropped(best.plan), jnp.nan)
+    return Matching(
+        match=match[:m],
+        plan=plan,
+        confidence=jnp.where(match[:m] >= 0, plan[jnp.arange(m), match[:m]], 0),
+        objective=jnp.where(sound, graphs.value_of_match(match), jnp.nan),
+        iterations=best.steps,
+        status=best.status,
+    )
