@@ -1,0 +1,41 @@
+"""The `jaxcouple` command."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+
+from jax.errors import JaxRuntimeError
+
+from jaxcouple import __version__, _demo
+from jaxcouple._cli import match
+
+# A shell reports 128 plus the number of the signal: SIGINT and SIGPIPE.
+_INTERRUPTED, _CLOSED_PIPE = 130, 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit code."""
+    parser = argparse.ArgumentParser(prog="jaxcouple", description="Regularised couplings in JAX.")
+    parser.add_argument("--version", action="version", version=f"jaxcouple {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    demo = commands.add_parser("demo", help="align a network and solve a transport problem")
+    demo.set_defaults(run=lambda _: _demo.run())
+    match.configure(commands.add_parser("match", help="match the nodes of two graph files"))
+    options = parser.parse_args(argv)
+    try:
+        return options.run(options)
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes standard output again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _CLOSED_PIPE
+    except OSError as error:
+        cause = f"{error.filename}: {error.strerror}." if error.filename else str(error)
+    except MemoryError:
+        cause = "out of memory."
+    except (ValueError, JaxRuntimeError) as error:
+        cause = str(error)
+    print(f"jaxcouple: error: {cause}", file=sys.stderr)
+    return 1
