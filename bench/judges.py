@@ -53,11 +53,3 @@ def gradient_error(cost: np.ndarray, weight: np.ndarray, epsilon: float, gradien
 
 def unjudged(output: Any) -> float:
     return math.nan
-
-
-def node_error(a: np.ndarray, pairs: list[tuple], matches: Any) -> tuple[float, str]:
-    nodes, edges = [], []
-    for (b, truth), match in zip(pairs, np.asarray(matches), strict=True):
-        nodes.append(np.mean(match == truth))
-        edges.append((a * b[np.ix_(match, match)]).sum() / (a * b[np.ix_(truth, truth)]).sum())
-    return 1 - np.mean(nodes), f"accuracy {np.mean(nodes):.3f}, edges {np.mean(edges):.4f}"

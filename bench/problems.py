@@ -1,4 +1,4 @@
-"""The benchmark problems: generated, or read from a folder of public data."""
+"""The transport problems: generated, or read from a folder of public data."""
 
 from pathlib import Path
 
@@ -75,17 +75,3 @@ def transport_problems(data: Path | None) -> dict[str, Transport]:
         "cauchy": dotmark(data, "CauchyDensity"),
         **problems,
     }
-
-
-def yeast(data: Path, noise: int) -> np.ndarray:
-    """The yeast protein network with `noise` percent of low-confidence edges added."""
-    edges = np.loadtxt(data / "graphs" / f"yeast{noise}.txt", dtype=int)
-    adjacency = np.zeros((edges.max() + 1,) * 2, np.float32)
-    adjacency[edges[:, 0], edges[:, 1]] = 1
-    return np.maximum(adjacency, adjacency.T)
-
-
-def shuffled(adjacency: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """The graph with its nodes in random order, and where each node went."""
-    order = np.random.default_rng(seed).permutation(len(adjacency))
-    return adjacency[np.ix_(order, order)], np.argsort(order)

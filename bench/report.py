@@ -10,6 +10,9 @@ from matplotlib.figure import Figure
 
 from bench.measure import Job, Outcome
 
+# The most panels side by side.
+_PANELS = 4
+
 
 class Table(NamedTuple):
     """Jobs, by problem and solver. The first solver is the one that ratios refer to."""
@@ -18,6 +21,7 @@ class Table(NamedTuple):
     jobs: list[Job]
     plot: str | None = None  # the label of the error axis, if the table is to be drawn
     peers: bool = True  # whether the other columns are rivals, so that the fastest one matters
+    digits: str = ".1e"  # the format of a judge's figure
 
 
 def _unique(names: Iterable[str]) -> list[str]:
@@ -28,13 +32,13 @@ def _time(seconds: float) -> str:
     return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
 
 
-def describe(outcome: Outcome) -> str:
+def describe(outcome: Outcome, digits: str) -> str:
     """The time and the recomputed error."""
     if outcome.failure:
         return f"failed ({outcome.failure})"
     if outcome.reached:
         seconds, error, remark = outcome.samples[-1]
-        parts = [_time(seconds), "" if math.isnan(error) else f"{error:.1e}", remark]
+        parts = [_time(seconds), "" if math.isnan(error) else format(error, digits), remark]
         return ", ".join(filter(None, parts))
     errors = [sample.error for sample in outcome.samples if math.isfinite(sample.error)]
     best = f"{min(errors):.1e}" if errors else "no plan"
@@ -64,8 +68,10 @@ def markdown(table: Table, outcomes: list[Outcome]) -> str:
     rows = [[outcome for outcome in outcomes if outcome.job.problem == name] for name in problems]
     lines = [["Problem", *solvers], ["---"] * (1 + len(solvers))]
     for name, (ours, *others) in zip(problems, rows, strict=True):
-        cells = [f"{describe(other)} {_ratio([(ours, other)])}".strip() for other in others]
-        lines.append([name, describe(ours), *cells])
+        cells = [
+            f"{describe(other, table.digits)} {_ratio([(ours, other)])}".strip() for other in others
+        ]
+        lines.append([name, describe(ours, table.digits), *cells])
     if len(solvers) > 1 and len(rows) > 1:
         means = [_ratio([(row[0], row[k]) for row in rows]) for k in range(1, len(solvers))]
         lines.append(["geometric mean", "", *means])
@@ -80,8 +86,10 @@ def draw(table: Table, outcomes: list[Outcome], file: Path) -> None:
     """A panel for each problem, with a line for each solver."""
     problems = _unique(outcome.job.problem for outcome in outcomes)
     solvers = _unique(outcome.job.solver for outcome in outcomes)
-    figure = Figure(figsize=(2 + 2.6 * len(problems), 3), layout="constrained")
-    panels = figure.subplots(1, len(problems), sharex=True, sharey=True, squeeze=False)[0]
+    across = min(len(problems), _PANELS)
+    down = math.ceil(len(problems) / across)
+    figure = Figure(figsize=(2 + 2.6 * across, 0.5 + 2.5 * down), layout="constrained")
+    panels = figure.subplots(down, across, sharex=True, sharey=True, squeeze=False).ravel()
     for outcome in outcomes:
         job, panel = outcome.job, panels[problems.index(outcome.job.problem)]
         points = [sample[:2] for sample in outcome.samples if 0 < sample.error < math.inf]
@@ -93,7 +101,8 @@ def draw(table: Table, outcomes: list[Outcome], file: Path) -> None:
         if job.target is not None:
             panel.set_yscale("log")
             panel.axhline(job.target, color="0.7", linestyle=":", zorder=0)
-    panels[0].set_ylabel(table.plot)
+    for panel in panels[::across]:
+        panel.set_ylabel(table.plot)
     figure.suptitle(table.title)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
     figure.savefig(file, dpi=90)

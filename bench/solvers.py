@@ -97,17 +97,6 @@ def scipy_assignment(costs: np.ndarray) -> Run:
     return lambda tol: [scipy.optimize.linear_sum_assignment(cost)[1] for cost in stack]
 
 
-def our_matchings(a: np.ndarray, others: list[np.ndarray]) -> Run:
-    return lambda tol: [jc.match_graphs(a, b).match for b in others]
-
-
-def faq_matchings(a: np.ndarray, others: list[np.ndarray]) -> Run:
-    options = {"maximize": True}
-    return lambda tol: [
-        scipy.optimize.quadratic_assignment(a, b, options=options).col_ind for b in others
-    ]
-
-
 def at_default_tol(cost: np.ndarray, p: np.ndarray, q: np.ndarray, epsilon: float) -> Run:
     cost, p, q = map(jnp.asarray, (cost, p, q))
     return lambda tol: jc.entropic_transport(cost, p, q, epsilon=epsilon)

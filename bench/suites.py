@@ -7,11 +7,10 @@ from pathlib import Path
 import numpy as np
 
 import jaxcouple as jc
-from bench import judges, problems, solvers
+from bench import judges, matching, problems, solvers
 from bench.measure import Job
 from bench.report import Table
 from bench.solvers import compiled
-from jaxcouple._demo import noisy_network
 
 EPSILONS = (1e-2, 1e-3, 1e-4)
 TARGET = 1e-8
@@ -202,28 +201,6 @@ def compilation(data: Path | None) -> Iterator[Table]:
     yield Table(title, jobs, peers=False)
 
 
-def matching(data: Path | None) -> Iterator[Table]:
-    """Graph matching against SciPy's FAQ, over three shuffles of the second graph."""
-    cases = {"scale-free 20%": noisy_network(np.random.default_rng(0), problems.SIZE, 0.2)}
-    if data is not None:
-        clean = problems.yeast(data, 0)
-        for noise in (5, 15, 25):
-            cases[f"yeast {noise}%"] = clean, problems.yeast(data, noise), np.arange(len(clean))
-    jobs = []
-    for name, (a, b, truth) in cases.items():
-        shuffles = [problems.shuffled(b, seed) for seed in range(3)]
-        pairs = [(other, moved[truth]) for other, moved in shuffles]
-        others = [other for other, _ in pairs]
-        job = partial(
-            Job, name, judge=partial(judges.node_error, a, pairs), x64=False, solves=len(pairs)
-        )
-        jobs += [
-            job("jaxcouple", partial(solvers.our_matchings, a, others)),
-            job("SciPy FAQ", partial(solvers.faq_matchings, a, others), compiled=False),
-        ]
-    yield Table("Mean of three shuffles", jobs, "share of nodes mismatched")
-
-
 SUITES = {
     suite.__name__: suite
     for suite in (
@@ -236,6 +213,6 @@ SUITES = {
         batch,
         gradient,
         compilation,
-        matching,
+        *matching.SUITES,
     )
 }

@@ -17,7 +17,9 @@ from jaxcouple._matching.asm import ASM
 from jaxcouple._matching.csgo import CSGO
 from jaxcouple._matching.dspfp import DSPFP
 from jaxcouple._matching.fram import FRAM
+from jaxcouple._matching.gromov import gromov_wasserstein
 from jaxcouple._matching.match import match_graphs, quadratic_assignment
+from jaxcouple._matching.soft import soft_match
 from jaxcouple._results import Assignment, Coupling, Matching, Status
 from jaxcouple._solvers.ipeot import IPEOT
 from jaxcouple._solvers.newton import Newton
@@ -45,12 +47,14 @@ __all__ = [
     "adaptive_softassign",
     "assign",
     "entropic_transport",
+    "gromov_wasserstein",
     "match_graphs",
     "project_euclidean",
     "project_kl",
     "quadratic_assignment",
     "quadratic_transport",
     "sdsn",
+    "soft_match",
     "softassign",
     "sparseassign",
 ]

@@ -6,10 +6,11 @@ import sys
 import jax
 import numpy as np
 import pytest
+from scipy.sparse import csr_array
 
 import jaxcouple as jc
 
-X = np.arange(6.0).reshape(2, 3) ** 2
+X, A = np.arange(6.0).reshape(2, 3) ** 2, np.eye(2)
 
 
 @pytest.mark.parametrize(
@@ -32,7 +33,19 @@ X = np.arange(6.0).reshape(2, 3) ** 2
         (lambda: jc.assign(X, row_mask=[True]), "row_mask has shape"),
         (lambda: jax.jit(jc.assign)(X, maximize=True), "maximize is traced"),
         (lambda: jc.match_graphs(X, X), r"a has shape \(2, 3\)"),
-        (lambda: jc.match_graphs(np.eye(2), X), r"b has shape \(2, 3\)"),
+        (lambda: jc.match_graphs(A, csr_array(X)), r"b has shape \(2, 3\)"),
+        (lambda: jc.match_graphs(A, csr_array(A * 1j)), "b has dtype complex128"),
+        (lambda: jc.match_graphs(A, A, similarity=X), r"similarity has shape \(2, 3\)"),
+        (lambda: jc.match_graphs(A, A, seeds=[0]), r"seeds has shape \(1,\)"),
+        (lambda: jc.match_graphs(A, A, seeds=[True, False]), "seeds has dtype bool"),
+        (lambda: jc.match_graphs(A, A, restarts=0), "restarts is 0"),
+        (lambda: jc.match_graphs(A, A, key=3), "key is 3"),
+        (lambda: jc.match_graphs(A, A, compute_dtype="int8"), "compute_dtype is 'int8'"),
+        (lambda: jc.match_graphs(A, A, compute_dtype="half?"), "compute_dtype is 'half"),
+        (lambda: jc.match_graphs(A, A, method=jc.PSN()), r"needs one of: Annealed\(\)"),
+        (lambda: jc.quadratic_assignment(A, A, linear_cost=X), "linear_cost has shape"),
+        (lambda: jc.soft_match(A, A, beta=1, init=A), "init is a ndarray"),
+        (lambda: jc.gromov_wasserstein(A, X, epsilon=1), r"cost_b has shape \(2, 3\)"),
     ],
 )
 def test_misuse_names_the_argument(misuse, message):

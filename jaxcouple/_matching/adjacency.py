@@ -10,7 +10,7 @@ import scipy.sparse
 from jax import lax
 from jax.experimental import sparse
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcouple._inputs import Values, as_array, as_matrix
 
@@ -47,8 +47,8 @@ class Table(NamedTuple):
         padded = jnp.pad(self.weights, (0, len(nodes) - self.size))
         return Table(jnp.where(nodes[:, None] & nodes, padded, 0))
 
-    def scaled(self, factor: ArrayLike, dtype: DTypeLike) -> "Table":
-        return Table((self.weights * factor).astype(dtype))
+    def reweighted(self, weights: Array) -> "Table":
+        return Table(weights)
 
     def left(self, x: Float[Array, "n k"]) -> Float[Array, "n k"]:
         """A x."""
@@ -79,16 +79,14 @@ class Edges:
     def among(self, nodes: Bool[Array, " size"]) -> "Edges":
         inside = jnp.maximum(self.sources, self.targets) < self.size  # JAX pads beyond the size
         kept = inside & nodes[self.sources] & nodes[self.targets]
-        parts = (jnp.where(kept, part, 0) for part in (self.sources, self.targets, self.weights))
-        return Edges(*parts, size=len(nodes))  # type: ignore[misc]
+        return replace(jax.tree.map(lambda part: jnp.where(kept, part, 0), self), size=len(nodes))
 
-    def scaled(self, factor: ArrayLike, dtype: DTypeLike) -> "Edges":
-        # The product adds into its result edge by edge, which bfloat16 could not do.
-        wide = jnp.promote_types(dtype, jnp.float32)
-        return replace(self, weights=(self.weights * factor).astype(wide))
+    def reweighted(self, weights: Array) -> "Edges":
+        return replace(self, weights=weights)
 
     def left(self, x: Float[Array, "n k"]) -> Float[Array, "n k"]:
-        x = x.astype(self.weights.dtype)
+        # The sums are built up in the result, edge by edge, which bfloat16 could not do.
+        x = x.astype(jnp.promote_types(self.weights.dtype, jnp.float32))
 
         @jax.checkpoint  # or a derivative in the weights would store a row for every edge
         def add(total: Array, chunk: Edges) -> tuple[Array, None]:
@@ -121,12 +119,12 @@ def as_adjacency(name: str, graph: Any, dtype: DTypeLike | None = None) -> Adjac
         return Table(as_array(name, graph, graph.shape, dtype))
 
     if isinstance(graph, sparse.BCOO):
-        (sources, targets), weights = graph.indices.T, graph.data
+        parts: list[Any] = [*graph.indices.T, graph.data]
     else:
         # Rounding the length up to four binary digits lets similar graphs share a compilation.
         graph = graph.tocsr().tocoo()
         padding = -graph.nnz % 2 ** max(graph.nnz.bit_length() - 4, 8)
-        parts = graph.row, graph.col, graph.data
-        sources, targets, weights = (np.pad(part, (0, padding)) for part in parts)
+        parts = [np.pad(part, (0, padding)) for part in (graph.row, graph.col, graph.data)]
+    sources, targets, weights = parts
     weights = as_array(name, weights, weights.shape, dtype)
     return Edges(sources.astype(np.int32), targets.astype(np.int32), weights, graph.shape[0])

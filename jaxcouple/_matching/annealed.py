@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcouple._matching.adjacency import Adjacency
 from jaxcouple._matching.directions import carried, cold, softassign
 from jaxcouple._matching.graphs import Graphs
 from jaxcouple._matching.loop import Matcher, Move, Start
 from jaxcouple._matching.polytope import Polytope
+from jaxcouple._matching.structure import centred_norm, profile
 from jaxcouple._results import Coupling
 
 # The uniform plan turns unstable at the critical β = n / (‖JAJ‖‖JBJ‖). A start below that lets the
@@ -24,32 +23,20 @@ _ONE_EDGE = 1.0
 _FROZEN, _END = 3.0, 30.0
 # Graphs whose norms multiply to less than this have no structure to wait for.
 _FLAT = 1e-6
-# A symmetric plan is a fixed point, so the exponent gets noise while ‖D‖²/n is under this. Later
-# noise would pick among equally good partners at random, not the likeliest.
+# In a sparse graph the gradient says little until β is so large that the plan freezes at once,
+# often wrongly. So the exponent starts with this weight on the agreement of the nodes' profiles, as
+# if they had correlation 0.8. It also gets noise, since a symmetric plan is a fixed point.
+_PRIOR = 2.0
+# Both go once ‖D‖²/n passes this. Later noise would pick among equally good partners at random.
 _DIFFUSE = 0.55
-# Enough power iterations for a norm within a few percent, which is all a schedule needs.
-_POWER_STEPS = 8
-
-
-def _centred_norm(adjacency: Adjacency, nodes: Float[Array, " n"], probe: Array) -> Array:
-    """‖JAJ‖₂ for the matrix J that centres on `nodes`, by power iteration."""
-
-    def centred(row: Array) -> Array:
-        return nodes * (row - (nodes * row).sum() / jnp.maximum(nodes.sum(), 1))
-
-    def step(_: Array, row: Array) -> Array:
-        image = centred(adjacency.right(row / jnp.maximum(jnp.linalg.norm(row), 1e-30)))
-        return centred(adjacency.transposed().right(image))
-
-    return jnp.sqrt(jnp.linalg.norm(lax.fori_loop(0, _POWER_STEPS, step, centred(probe[None]))))
 
 
 class _State(NamedTuple):
     beta: Float[Array, ""]
     critical: Float[Array, ""]
     init: Coupling
-    factors: Float[Array, "2 n"]  # of the noise, which has rank one
-    noise: Float[Array, ""]
+    left: Float[Array, "k n"]  # the prior and the noise are leftᵀ right
+    right: Float[Array, "k n"]
 
     def scale(self) -> Array:
         return jnp.maximum(self.critical, _ONE_EDGE)
@@ -80,23 +67,28 @@ class Annealed(Matcher):
     def prepare(self, graphs: Graphs, polytope: Polytope, start: Start) -> _State:
         p, q = polytope.p, polytope.q
         factors = jax.random.normal(start.key, (2, len(p)), jnp.float32).astype(p.dtype)
-        norms = _centred_norm(graphs.a, p, factors[0]) * _centred_norm(graphs.b, q, factors[1])
+        norms = centred_norm(graphs.a, p, factors[0]) * centred_norm(graphs.b, q, factors[1])
         critical = polytope.mass() / jnp.maximum(norms, _FLAT)
         beta = jnp.minimum(_BELOW_CRITICAL * critical, _ONE_EDGE)
         # An earlier plan would melt at the usual start.
         beta = jnp.where(start.warm, jnp.maximum(critical, _ONE_EDGE), beta)
-        return _State(beta, critical, cold(polytope), factors, start.noise)
+        prior = jnp.where(start.warm, 0, _PRIOR) * profile(graphs.a, p)
+        # In a dense graph longer walks only tell communities apart, which the gradient does better.
+        prior = prior.at[1:].multiply(critical > _ONE_EDGE)
+        left = jnp.vstack([prior, start.noise * factors[0]])
+        right = jnp.vstack([profile(graphs.b, q), factors[1]])
+        return _State(beta, critical, cold(polytope), left, right)
 
     def direction(self, score: Array, polytope: Polytope, state: _State) -> tuple[Array, _State]:
-        beta, (left, right) = state.beta, state.factors
-        noisy = score + state.noise / beta * left[:, None] * right
-        result = softassign(noisy, polytope, beta, state.init)
+        beta = state.beta
+        bias = sum(u[:, None] * v for u, v in zip(state.left / beta, state.right, strict=True))
+        result = softassign(score + bias, polytope, beta, state.init)
         growth = jnp.asarray(self.growth, beta.dtype)
         diffuse = jnp.square(result.plan).sum() < _DIFFUSE * polytope.mass()
         return result.plan, state._replace(
             beta=beta * jnp.where(beta > _FROZEN * state.scale(), jnp.square(growth), growth),
             init=carried(result),
-            noise=jnp.where(diffuse, state.noise, 0),
+            left=jnp.where(diffuse, state.left, 0),
         )
 
     def decide(

@@ -41,7 +41,7 @@ class CSGO(Matcher):
     max_iter = 60
 
     def valid(self) -> ArrayLike:
-        return super().valid() & (self.gamma is None or positive(self.gamma))
+        return super().valid() & positive(1 if self.gamma is None else self.gamma)
 
     def prepare(self, graphs: Graphs, polytope: Polytope, start: Start) -> _State:
         default = _PLAIN if graphs.similarity is None else _ATTRIBUTED

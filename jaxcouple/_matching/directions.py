@@ -1,6 +1,6 @@
 """The coupling maps as search directions, which need only rough marginals."""
 
-from dataclasses import replace
+from dataclasses import fields
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,27 +17,31 @@ _SDSN_TOL, _SDSN_STEPS = 0.2, 5_000
 
 
 def positive(number: ArrayLike) -> Array:
+    """Whether a method's number is positive and finite."""
     return jnp.greater(number, 0) & jnp.isfinite(number)
 
 
 def standardised(score: Float[Array, "n n"], polytope: Polytope) -> Float[Array, "n n"]:
     """Ŝ: the score shifted up if it has negative entries, over its largest entry."""
-    seen = jnp.where(polytope.free(), score, 0)
-    low, high = seen.min(initial=0), score.max(where=polytope.free(), initial=-jnp.inf)
+    low = score.min(where=polytope.free(), initial=0)
+    high = score.max(where=polytope.free(), initial=-jnp.inf)
     return (score - low) / jnp.where(high > low, high - low, 1)
+
+
+def _init(f: Array, g: Array, epsilon: Array) -> Coupling:
+    """Only what `init` reads, so that a loop carries no second plan."""
+    unread: dict[str, Any] = dict.fromkeys(field.name for field in fields(Coupling))
+    return Coupling(**unread | dict(row_potential=f, col_potential=g, epsilon=epsilon))
 
 
 def cold(polytope: Polytope) -> Coupling:
     """An `init` that stands for none."""
-    nothing: Any = None
-    infinite = jnp.asarray(jnp.inf, polytope.p.dtype)
-    return Coupling(nothing, polytope.p, polytope.q, *[nothing] * 3, infinite, *[nothing] * 3)
+    return _init(polytope.p, polytope.q, jnp.asarray(jnp.inf, polytope.p.dtype))
 
 
 def carried(result: Coupling) -> Coupling:
-    """What `init` reads of a result, in the form of `cold`."""
-    unread = ("plan", "linear", "objective", "strength", "error", "iterations", "status")
-    return replace(result, **dict.fromkeys(unread))
+    """An `init` for the next step."""
+    return _init(result.row_potential, result.col_potential, result.epsilon)
 
 
 def softassign(score: Array, polytope: Polytope, beta: Array, init: Coupling) -> Coupling:

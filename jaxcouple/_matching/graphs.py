@@ -60,13 +60,9 @@ class Graphs(NamedTuple):
         a, b, similarity = _scale(self.a.weights), _scale(self.b.weights), self.similarity
         if similarity is not None:
             similarity = (similarity / a / b).astype(jnp.promote_types(dtype, jnp.float32))
-        return Graphs(
-            self.a.scaled(1 / a, dtype),
-            self.b.scaled(1 / b, dtype),
-            similarity,
-            self.directed,
-            a * b,
-        )
+        first = self.a.reweighted((self.a.weights / a).astype(dtype))
+        second = self.b.reweighted((self.b.weights / b).astype(dtype))
+        return Graphs(first, second, similarity, self.directed, a * b)
 
 
 def _scale(weights: Array) -> Array:

@@ -36,6 +36,15 @@ class Move(NamedTuple):
         slope, bend = (self.delta * self.start.gradient).sum(), self.bend()
         return jnp.where(bend < 0, jnp.clip(-slope / bend, 0, 1), slope + bend / 2 >= 0)
 
+    def free_size(self, beta: Array) -> Float[Array, ""]:
+        """The α that about maximises Φ plus the entropy over β, when D is the softassign at β.
+
+        That slope falls from the entropy's part at M, taken here to second order, to `bend` at D.
+        """
+        middle = self.start.plan + self.delta / 2
+        slope = (self.delta * (self.delta / jnp.where(middle > 0, middle, 1))).sum() / beta
+        return jnp.where(self.bend() < 0, slope / (slope - self.bend()), 1)
+
     def share(self) -> Float[Array, ""]:
         """‖D − M‖₁ over the free mass."""
         return jnp.abs(self.delta).sum() / self.polytope.mass()
@@ -97,7 +106,7 @@ def ascend(
     plan: Array,
     state: Any,
     tol: Array,
-    max_iter: Array,
+    max_iter: ArrayLike,
 ) -> Iterate:
     """Iterate from `plan`. The gradient is affine in M, so a step computes only one."""
 
@@ -107,7 +116,7 @@ def ascend(
         move = Move(polytope, now, direction - now.plan, graphs.gradient(direction) - now.gradient)
         size, finished, state = method.decide(move, state, tol)
         return Iterate(
-            plan=now.plan + size * move.delta,
+            plan=jnp.where(size == 0, now.plan, now.plan + size * move.delta),
             gradient=now.gradient + size.astype(move.turn.dtype) * move.turn,
             state=state,
             steps=now.steps + 1,

@@ -1,5 +1,6 @@
 """`match_graphs` and `quadratic_assignment`: one search, for a maximum or a minimum."""
 
+import contextlib
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -114,7 +115,7 @@ def quadratic_assignment(
     pair = Pair.of(names, flow, distance, linear_cost, seeds, row_mask, col_mask)
     options = _options(pair, method, tol, max_iter, key, init)
     reward = None if pair.similarity is None else -pair.similarity
-    pair = pair._replace(a=pair.a.scaled(-2, pair.dtype), similarity=reward)
+    pair = pair._replace(a=pair.a.reweighted(-2 * pair.a.weights), similarity=reward)
     result = search(pair, options, as_size("restarts", restarts), _dtype(pair, compute_dtype), True)
     return replace(result, objective=0 - result.objective)
 
@@ -148,6 +149,7 @@ def _dtype(pair: Pair, compute_dtype: DTypeLike | None) -> np.dtype:
     if compute_dtype is None:
         return pair.dtype
     for choice in (jnp.dtype(jnp.bfloat16), jnp.dtype(jnp.float32), pair.dtype):
-        if choice == compute_dtype:
-            return choice
+        with contextlib.suppress(TypeError):
+            if choice == compute_dtype:
+                return choice
     raise ValueError(f"compute_dtype is {compute_dtype!r}; it needs bfloat16, float32 or None.")

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcouple._numerics import finite
+
 
 class Polytope(NamedTuple):
     """Seeds, plus a plan with the marginals p and q that avoids the forbidden pairs."""
@@ -38,9 +40,11 @@ class Polytope(NamedTuple):
             return plan
         return jnp.where(self.seeds[:, None] == jnp.arange(len(self.q)), 1, plan)
 
-    def centre(self) -> Float[Array, "m n"]:
-        """The free mass spread evenly, forbidden pairs or not."""
-        return self.p[:, None] / self.mass() * self.q
+    def start(self, plan: Float[Array, "m n"] | None) -> Float[Array, "m n"]:
+        """The free mass placed as in an earlier plan, or evenly if there is none or it failed."""
+        if plan is None:
+            return jnp.where(self.free(), self.p[:, None] / self.mass() * self.q, 0)
+        return self.balanced(finite(plan))
 
     def corner(self, key: Array) -> Bool[Array, "m n"]:
         """A random matching of the free nodes."""

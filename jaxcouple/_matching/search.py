@@ -18,10 +18,8 @@ from jaxcouple._matching.swaps import improve
 from jaxcouple._numerics import finite
 from jaxcouple._results import Matching, Status
 
-import os
-
 # The noise of the first start only breaks ties; that of the others leads somewhere else.
-_TIES, _SHAKE = 1e-3, float(os.environ.get("SHAKE", 1))
+_TIES, _SHAKE = 1e-3, 1.0
 # Restarts run as one batch while their plans have at most this many entries, and otherwise in turn.
 _BATCH = 2**22
 
@@ -66,8 +64,7 @@ def search(pair: Pair, options: Options, restarts: int, dtype: np.dtype, swaps: 
     rough = polytope._replace(p=polytope.p.astype(wide), q=polytope.q.astype(wide))
 
     warm = jnp.asarray(False) if init is None else jnp.isfinite(init).all()
-    origin = polytope.centre() if init is None else jnp.where(warm, pair.padded(init), 0)
-    origin = origin if init is None else polytope.balanced(origin)
+    origin = polytope.start(None if init is None else pair.padded(init))
 
     def attempt(index: Array) -> _Attempt:
         keys = jax.random.split(

@@ -9,15 +9,12 @@ from jaxtyping import Array, Float, Int
 
 from jaxcouple._matching.graphs import Graphs
 from jaxcouple._matching.polytope import Polytope
-
-import os
+from jaxcouple._numerics import finite
 
 # The search ends after this many swaps without a new best.
-_PATIENCE = int(os.environ.get("PAT", 200))
+_PATIENCE = 200
 # It takes at most this many swaps per node on top of those.
 _LONGEST = 50
-# A node that has moved rests for up to this share of n swaps, so that the search cannot turn back.
-_REST = float(os.environ.get("REST", 0.3))
 # The running gradient is trusted to this many roundings of its largest entry.
 _NOISE = 64
 
@@ -37,39 +34,40 @@ def _contrast(matrix: Array) -> Array:
     return matrix.diagonal()[:, None] + matrix.diagonal() - matrix - matrix.T
 
 
+def _best_pair(gains: Float[Array, "n n"]) -> tuple[Int[Array, " 2"], Float[Array, ""]]:
+    """The two nodes with the largest gain; if none may swap, one node twice."""
+    # On CPU, `argmax` over a matrix is far slower than `max`.
+    row = gains.max(1).argmax()
+    pair, gain = jnp.stack([row, gains[row].argmax()]), gains[row].max()
+    return jnp.where(gain > -jnp.inf, pair, 0), finite(gain)
+
+
 def improve(graphs: Graphs, polytope: Polytope, match: Array, key: Array, active: Array) -> Array:
     """The best match that the search meets, which no single swap improves."""
     a, b, n = graphs.a.dense(), graphs.b.dense(), len(match)
     nodes, free = jnp.arange(n, dtype=jnp.int32), polytope.p > 0
-    bend_a = jnp.where(free[:, None] & free & (nodes[:, None] < nodes), _contrast(a) / 2, jnp.nan)
-    bend_b = _contrast(b)
+    pairs = free[:, None] & free & (nodes[:, None] < nodes)
+    bend_a, bend_b = _contrast(a) / 2, _contrast(b)
     gradient = graphs.gradient((match[:, None] == nodes).astype(a.dtype))
     noise = _NOISE * jnp.finfo(a.dtype).eps * jnp.abs(gradient).max()
-    rests = jax.random.uniform(key, (_PATIENCE, 2), jnp.float32) * (_REST * polytope.mass() + 2)
+    # A node that has moved rests for up to n swaps. Two resting nodes swap only for a new best.
+    rests = jax.random.uniform(key, (_PATIENCE, 2), jnp.float32) * (polytope.mass() + 2)
 
     def swap(now: _Search) -> _Search:
-        match, moving = now.match, now.resting <= now.steps
+        match, awake, steps = now.match, now.resting <= now.steps, now.steps + 1
         gains = bend_a * bend_b[match][:, match] - _contrast(now.gradient[:, match])
-        permitted = (moving[:, None] | moving) | (gains > now.behind + noise)
-        gains = jnp.where(permitted & (gains == gains), gains, -jnp.inf)
-        row = gains.max(1).argmax()
-        pair = jnp.stack([row, gains[row].argmax()])
-        gain = gains[row].max()
-        pair = jnp.where(gain > -jnp.inf, pair, 0)
-        (i, k), (j, l) = pair, match[pair]
-        turn = (a[:, i] - a[:, k])[:, None] * (b[:, j] - b[:, l]) + (a[i] - a[k])[:, None] * (
-            b[j] - b[l]
-        )
-        match = match.at[pair].set(match[pair[::-1]])
-        behind = now.behind - jnp.where(gain > -jnp.inf, gain, 0)
-        better, steps = behind < -noise, now.steps + 1
+        permitted = pairs & (awake[:, None] | awake | (gains > now.behind + noise))
+        pair, gain = _best_pair(jnp.where(permitted, gains, -jnp.inf))
+        (i, k), (x, y) = pair, match[pair]
+        inward = jnp.outer(a[:, i] - a[:, k], b[:, x] - b[:, y])
+        outward = jnp.outer(a[i] - a[k], b[x] - b[y])
+        match, better = match.at[pair].set(match[pair[::-1]]), gain > now.behind + noise
+        rest = 1 + rests[steps % _PATIENCE].astype(jnp.int32)
         return _Search(
             match=match,
-            gradient=now.gradient - turn / 2,
-            resting=now.resting.at[pair].set(
-                steps + 1 + rests[steps % _PATIENCE].astype(jnp.int32)
-            ),
-            behind=jnp.where(better, 0, behind),
+            gradient=now.gradient - (inward + outward) / 2,
+            resting=now.resting.at[pair].set(steps + rest),
+            behind=jnp.where(better, 0, now.behind - gain),
             best=jnp.where(better, match, now.best),
             found=jnp.where(better, steps, now.found),
             steps=steps,

@@ -1,0 +1,132 @@
+"""The suites for graph matching and quadratic assignment, with their solvers and judges."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.optimize
+
+import jaxcouple as jc
+from bench import graphs
+from bench.graphs import Instance, Planted
+from bench.measure import Job
+from bench.report import Table
+from bench.solvers import Run
+
+METHODS = (jc.Annealed(), jc.CSGO(), jc.ASM(), jc.FRAM(), jc.DSPFP())
+SHUFFLES = 3
+
+
+def _ours(pairs: list[Planted], dense: type | None = None, **options: Any) -> Run:
+    """`match_graphs` on sparse input, or on dense input of that dtype. It compiles here."""
+    inputs = [[g.toarray().astype(dense) if dense else g for g in pair[:2]] for pair in pairs]
+    jax.block_until_ready(jc.match_graphs(*inputs[0], **options, max_iter=0))
+    return lambda tol: [np.asarray(jc.match_graphs(a, b, **options).match) for a, b in inputs]
+
+
+def _faq(a: np.ndarray, b: np.ndarray, **options: Any) -> scipy.optimize.OptimizeResult:
+    return scipy.optimize.quadratic_assignment(a, b, options=options)
+
+
+def _faq_match(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return _faq(a, b, maximize=True).col_ind
+
+
+def _gw_match(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    import ot
+
+    return scipy.optimize.linear_sum_assignment(ot.gromov.gromov_wasserstein(a, b), True)[1]
+
+
+def _peer(solve: Callable[..., np.ndarray], pairs: list[Planted]) -> Run:
+    inputs = [[graph.toarray().astype(float) for graph in pair[:2]] for pair in pairs]
+    return lambda tol: [solve(a, b) for a, b in inputs]
+
+
+def _accuracy(pairs: list[Planted], matches: list[np.ndarray]) -> tuple[float, str]:
+    nodes, edges = np.mean([p.score(match) for p, match in zip(pairs, matches, strict=True)], 0)
+    return nodes, f"edges {edges:.4f}"
+
+
+def _jobs(data: Path | None, name: str, label: str = "") -> tuple[Callable, list[Planted]]:
+    """A maker of jobs on a pair, and its shuffles."""
+    pair = graphs.planted(data, name)
+    pairs = [pair.shuffled(seed) for seed in range(SHUFFLES)]
+    common = dict(judge=partial(_accuracy, pairs), x64=False, compiled=False, solves=SHUFFLES)
+    return partial(Job, label + name, **common), pairs
+
+
+def matching(data: Path | None) -> Iterator[Table]:
+    """The five graph matching methods against SciPy's FAQ and POT's Gromov-Wasserstein."""
+    jobs = []
+    for name in graphs.SMALL if data else [graphs.GENERATED]:
+        job, pairs = _jobs(data, name)
+        jobs += [job(type(m).__name__, partial(_ours, pairs, method=m)) for m in METHODS]
+        jobs += [job("SciPy FAQ", partial(_peer, _faq_match, pairs))]
+        jobs += [job("POT GW", partial(_peer, _gw_match, pairs))]
+    title = "Time, node accuracy and edges; means of three shuffles"
+    yield Table(title, jobs, "node accuracy", peers=False, digits=".3f")
+
+
+def networks(data: Path | None) -> Iterator[Table]:
+    """The default matcher on graphs of 4000 to 5300 nodes, two of them very sparse."""
+    jobs = []
+    for name in graphs.LARGE if data else [graphs.GENERATED]:
+        job, pairs = _jobs(data, name)
+        jobs.append(job("Annealed", partial(_ours, pairs)))
+    yield Table("Time, node accuracy and edges; means of three shuffles", jobs, digits=".3f")
+
+
+def precision(data: Path | None) -> Iterator[Table]:
+    """What `compute_dtype` gains and loses, on dense float64 graphs."""
+    cases = [(method, "yeast 5%" if data else graphs.GENERATED) for method in METHODS]
+    jobs = []
+    for method, name in cases + [(METHODS[0], "yeast 25%")] * bool(data):
+        job, pairs = _jobs(data, name, f"{type(method).__name__}, ")
+        for dtype in ("bfloat16", "float32", "float64"):
+            solver = partial(_ours, pairs, float, method=method, compute_dtype=dtype)
+            jobs.append(job(dtype, solver, x64=True))
+    title = "Time, node accuracy and edges by compute_dtype; means of three shuffles"
+    yield Table(title, jobs, peers=False, digits=".3f")
+
+
+def _our_qap(instances: list[Instance]) -> Run:
+    return lambda tol: [np.asarray(jc.quadratic_assignment(*i[:2]).match) for i in instances]
+
+
+def _faq_qap(instances: list[Instance], starts: int) -> Run:
+    def best(instance: Instance) -> np.ndarray:
+        start = "barycenter" if starts == 1 else "randomized"
+        rngs = map(np.random.default_rng, range(starts))
+        return min(
+            (_faq(*instance[:2], P0=start, rng=r) for r in rngs), key=lambda x: x.fun
+        ).col_ind
+
+    return lambda tol: [best(instance) for instance in instances]
+
+
+def _excess(instances: list[Instance], matches: list[np.ndarray]) -> tuple[float, str]:
+    excess = np.array([i.excess(match) for i, match in zip(instances, matches, strict=True)])
+    return excess.mean(), f"median {np.median(excess):.2f}, {(excess <= 0).sum()} at the best"
+
+
+def qap(data: Path | None) -> Iterator[Table]:
+    """`quadratic_assignment` against SciPy's FAQ on QAPLIB, which it needs."""
+    if data is None:
+        return
+    instances = list(graphs.qaplib(data).values())
+    judge, name = partial(_excess, instances), f"{len(instances)} instances, n ≤ 150"
+    job = partial(Job, name, judge=judge, x64=False, solves=len(instances))
+    jobs = [
+        job("jaxcouple", partial(_our_qap, instances)),
+        job("FAQ", partial(_faq_qap, instances, 1), compiled=False),
+        job("FAQ, best of 16", partial(_faq_qap, instances, 16), compiled=False),
+    ]
+    title = "Time an instance, and mean percent above the best known value"
+    yield Table(title, jobs, peers=False, digits=".2f")
+
+
+SUITES = (matching, networks, precision, qap)

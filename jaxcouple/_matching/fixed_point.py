@@ -1,0 +1,136 @@
+"""Find a fixed point of the matching loop, and differentiate it there."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.sparse.linalg import gmres
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxcouple._geometry.kl import KL
+from jaxcouple._inputs import as_array, as_max_iter, as_method, as_tol
+from jaxcouple._matching.graphs import Graphs
+from jaxcouple._matching.loop import ascend
+from jaxcouple._matching.polytope import Polytope
+from jaxcouple._matching.relaxation import Relaxation
+from jaxcouple._numerics import differentiated_as, reciprocal
+from jaxcouple._results import Coupling, Status
+from jaxcouple._solvers.coupling import Task
+from jaxcouple._solvers.psn import PSN
+from jaxcouple._solvers.request import KL_METHODS, KLMethod, Request
+
+Inputs = TypeVar("Inputs")
+
+# The iteration converges linearly, and slowly near a β at which the fixed point turns unstable.
+_MAX_ITER = 10_000
+# GMRES: its relative residual by dtype, the plans that it stores, and how often it starts afresh.
+_RTOL, _BASIS, _CYCLES = {"float32": 1e-4, "float64": 1e-10}, 20, 50
+
+
+class Posed(NamedTuple):
+    """Make Φ(M) − (1/β) Σ M log(M / pqᵀ) stationary over the polytope."""
+
+    graphs: Graphs
+    polytope: Polytope
+    beta: Float[Array, ""]
+    status: Int[Array, ""]  # CONVERGED stands for "nothing wrong"
+
+
+class Settings(NamedTuple):
+    """The four common arguments, checked."""
+
+    method: KLMethod
+    tol: Array
+    max_iter: Array
+    init: Float[Array, "m n"] | None
+
+
+def settings(
+    shape: tuple[int, int],
+    dtype: Any,
+    method: KLMethod | None,
+    tol: ArrayLike | None,
+    max_iter: ArrayLike | None,
+    init: Coupling | None,
+) -> Settings:
+    if init is not None and not isinstance(init, Coupling):
+        raise ValueError(f"init is a {type(init).__name__}; it needs an earlier Coupling.")
+    return Settings(
+        as_method(method, KL_METHODS, dtype),
+        as_tol(tol, dtype),
+        as_max_iter(max_iter, _MAX_ITER),
+        None if init is None else as_array("init.plan", init.plan, shape, dtype),
+    )
+
+
+def fixed_point(
+    pose: Callable[[Inputs], Posed], inputs: Inputs, asked: Settings
+) -> tuple[Coupling, Inputs]:
+    """The coupling, and the inputs with their derivatives cut off if the solve failed."""
+    method, tol, max_iter, init = lax.stop_gradient(asked)
+    graphs, polytope, beta, fault = pose(lax.stop_gradient(inputs))
+    fault = jnp.where(graphs.finite() & (tol >= 0) & (max_iter >= 0), fault, Status.INVALID)
+    budget = jnp.where(fault == Status.CONVERGED, max_iter, 0)
+    stepper = Relaxation(beta, method, tol, budget)
+    state = stepper.prepare(polytope, warm=init is not None)
+    end = ascend(graphs.inspected(), polytope, stepper, polytope.start(init), state, tol, jnp.inf)
+    status = jnp.where(fault == Status.CONVERGED, end.state.status, fault).astype(jnp.int32)
+    failed = status >= Status.INFEASIBLE
+
+    # A failed member's arithmetic may give NaN, which must not reach a shared parameter's gradient.
+    inputs = jax.tree.map(lambda x: jnp.where(failed, lax.stop_gradient(x), x), inputs)
+    graphs, polytope, beta, _ = pose(inputs)
+
+    def direction(plan: Array) -> Coupling:
+        """The last direction, with the derivatives of softassign(∇Φ(plan), β)."""
+        score = polytope.restrict(differentiated_as(end.gradient, graphs.gradient(plan)))
+        task = Task(KL, Request(score, polytope.p, polytope.q, PSN(), tol, max_iter, None), True)
+        return task.package(task.problem(beta)[0], end.state.solution, beta, reciprocal(beta))
+
+    plan = lax.custom_root(lambda x: x - direction(x).plan, end.plan, lambda _, x: x, _solve)
+    last, held = direction(plan), _stationary(plan)
+    values = dict(
+        plan=plan,
+        row_potential=last.row_potential,
+        col_potential=last.col_potential,
+        linear=graphs.value(plan),
+        objective=direction(held).objective - graphs._replace(similarity=None).value(held),
+        error=end.state.error,
+    )
+    values = {name: jnp.where(failed, jnp.nan, value) for name, value in values.items()}
+    return replace(last, **values, iterations=end.steps - 1, status=status), inputs
+
+
+def _solve(operator: Callable[[Array], Array], rhs: Array) -> Array:
+    """Invert the identity less the Jacobian of one step, which is not symmetric."""
+
+    def solve(operator: Callable[[Array], Array], rhs: Array) -> Array:
+        # GMRES takes a vector that is shorter than a rounding of 1 for zero.
+        scale = jnp.abs(rhs).max()
+        unit = rhs / jnp.where(scale > 0, scale, 1)
+        options = dict(tol=_RTOL[rhs.dtype.name], restart=_BASIS, maxiter=_CYCLES)
+        return scale * gmres(operator, unit, solve_method="incremental", **options)[0]
+
+    return lax.custom_linear_solve(operator, rhs, solve, transpose_solve=solve)
+
+
+@jax.custom_jvp
+def _stationary(plan: Array) -> Array:
+    """The plan, for a value that is flat in it. A first derivative then needs no linear solve."""
+    return plan
+
+
+@_stationary.defjvp
+def _stationary_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return primals[0], jnp.zeros_like(primals[0])
+
+
+def regauged(result: Coupling, f: Array, g: Array, p: Array, q: Array) -> Coupling:
+    """The result with the potentials f and g, at ⟨g, q⟩ = 0 and 0 where there is no weight."""
+    gauge = (g * q).sum() / jnp.where(q.sum() > 0, q.sum(), 1)
+    f, g = jnp.where(p > 0, f + gauge, 0), jnp.where(q > 0, g - gauge, 0)
+    f, g = (jnp.where(result.status >= Status.INFEASIBLE, jnp.nan, part) for part in (f, g))
+    return replace(result, row_potential=f, col_potential=g)

@@ -1,0 +1,136 @@
+"""Entropic Gromov-Wasserstein (Peyré, Cuturi and Solomon), and its fused form (Vayer et al.).
+
+On the polytope, Σ (A[i,k] − B[j,l])² T[k,l] is r[i] + c[j] − 2 (Â T B̂ᵀ)[i,j], where Â and B̂ are the
+costs less any constants. So the loss is a constant less a matching objective. Taking out the means
+keeps the gradient small, which float32 needs.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcouple._inputs import Values, as_array, as_optional
+from jaxcouple._marginals import marginals
+from jaxcouple._matching.adjacency import Adjacency, Graph, Table, as_adjacency
+from jaxcouple._matching.fixed_point import Posed, Settings, fixed_point, regauged, settings
+from jaxcouple._matching.graphs import Graphs
+from jaxcouple._matching.polytope import Polytope
+from jaxcouple._numerics import reciprocal
+from jaxcouple._results import Coupling, Status
+from jaxcouple._solvers.request import KLMethod
+
+
+def gromov_wasserstein(
+    cost_a: Graph,
+    cost_b: Graph,
+    p: Values | None = None,
+    q: Values | None = None,
+    *,
+    epsilon: ArrayLike,
+    feature_cost: Values | None = None,
+    alpha: ArrayLike = 0.5,
+    method: KLMethod | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    init: Coupling | None = None,
+) -> Coupling:
+    """Seek the plan T that minimises L(T) + ε Σ T log(T / pqᵀ), starting from pqᵀ.
+
+    L(T) = Σ (cost_a[i,k] − cost_b[j,l])² T[i,j] T[k,l], or α times that plus (1 − α) ⟨T,
+    feature_cost⟩. The result is a fixed point of T = pqᵀ ⊙ exp((f ⊕ g − ∇L(T)) / ε), which need not
+    be the global minimum. `linear` is L(plan), and derivatives are implicit.
+
+    Args:
+        cost_a: An m×m matrix of finite costs within the first space; it need not be symmetric.
+        cost_b: The same, n×n, within the second.
+        p: Row weights; a 0 masks its point. With neither `p` nor `q`, both are uniform.
+        q: Column weights, with the same total.
+        epsilon: The regularisation.
+        feature_cost: An m×n cost between the two spaces. +inf forbids a pair.
+        alpha: In [0, 1]. It counts only with `feature_cost`.
+        method: For each transport: `PSN()` (the default), `Sinkhorn()`, `IPEOT()` or `Unrolled()`.
+        tol: The bound on the result's `error`: 1e-5 in float32 and 1e-9 in float64 by default.
+        max_iter: The most matching steps to take; 10,000 by default.
+        init: An earlier result, from whose plan to start.
+
+    Example:
+        >>> import jaxcouple as jc
+        >>> line = [[0, 1, 3], [1, 0, 2], [3, 2, 0]]
+        >>> mirrored = [[0, 2, 3], [2, 0, 1], [3, 1, 0]]
+        >>> jc.gromov_wasserstein(line, mirrored, epsilon=0.1).plan.argmax(1).tolist()
+        [2, 1, 0]
+    """
+    a = as_adjacency("cost_a", cost_a)
+    dtype = a.weights.dtype
+    b = as_adjacency("cost_b", cost_b, dtype)
+    spaces = _Spaces(
+        a=a,
+        b=b,
+        p=as_optional("p", p, (a.size,), dtype),
+        q=as_optional("q", q, (b.size,), dtype),
+        features=as_optional("feature_cost", feature_cost, (a.size, b.size), dtype),
+        alpha=as_array("alpha", 1 if feature_cost is None else alpha, (), dtype),
+        epsilon=as_array("epsilon", epsilon, (), dtype),
+    )
+    asked = settings((a.size, b.size), dtype, method, tol, max_iter, init)
+    return _gromov_wasserstein(spaces, asked)
+
+
+class _Spaces(NamedTuple):
+    a: Adjacency
+    b: Adjacency
+    p: Float[Array, " m"] | None
+    q: Float[Array, " n"] | None
+    features: Float[Array, "m n"] | None
+    alpha: Float[Array, ""]
+    epsilon: Float[Array, ""]
+
+
+def _centred(cost: Adjacency, weights: Array) -> tuple[Array, Array]:
+    """The cost among the real points less its mean, and that mean."""
+    real = cost.among(weights > 0).dense()
+    mean = lax.stop_gradient((weights[:, None] * real * weights).sum())
+    return real - mean, mean
+
+
+def _expand(spaces: _Spaces) -> tuple[Posed, Array, Array]:
+    """The matching problem, αr and αc."""
+    alpha, shape = spaces.alpha, (spaces.a.size, spaces.b.size)
+    p, q, mass, status = marginals(jnp.zeros(shape, alpha.dtype), spaces.p, spaces.q, 1)
+    (a, a_mean), (b, b_mean) = _centred(spaces.a, p), _centred(spaces.b, q)
+    p, q, offset = mass * p, mass * q, a_mean - b_mean
+
+    def average(squares: Array, weights: Array) -> Array:
+        return alpha * ((squares * weights).sum(1) + (squares * weights[:, None]).sum(0)) / 2
+
+    similarity = allowed = None
+    if spaces.features is not None:
+        features = jnp.where((p > 0)[:, None] & (q > 0), spaces.features, 0)
+        allowed = features != jnp.inf
+        similarity = (alpha - 1) * jnp.where(allowed, features, 0)
+    posed = Posed(
+        graphs=Graphs(Table(4 * alpha * a), Table(b), similarity),
+        polytope=Polytope(p, q, allowed=allowed),
+        beta=reciprocal(spaces.epsilon),
+        status=jnp.where((alpha >= 0) & (alpha <= 1), status, Status.INVALID),
+    )
+    return posed, average(jnp.square(a + offset), p), average(b * (b - 2 * offset), q)
+
+
+@jax.jit
+def _gromov_wasserstein(spaces: _Spaces, asked: Settings) -> Coupling:
+    result, spaces = fixed_point(lambda spaces: _expand(spaces)[0], spaces, asked)
+    posed, rows, cols = _expand(spaces)
+    p, q, failed = posed.polytope.p, posed.polytope.q, result.status >= Status.INFEASIBLE
+    f, g = result.row_potential + 2 * rows, result.col_potential + 2 * cols
+    constant = jnp.where(failed, jnp.nan, (rows * p).sum() + (cols * q).sum())
+    return replace(
+        regauged(result, f, g, p, q),
+        linear=constant - result.linear,
+        objective=constant - result.objective,
+        epsilon=spaces.epsilon,
+    )

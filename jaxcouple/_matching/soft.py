@@ -1,0 +1,70 @@
+"""`soft_match`, the differentiable graph matcher."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jaxcouple._inputs import Values, as_array
+from jaxcouple._matching.adjacency import Graph
+from jaxcouple._matching.fixed_point import Posed, Settings, fixed_point, regauged, settings
+from jaxcouple._matching.pair import Pair
+from jaxcouple._results import Coupling, Status
+from jaxcouple._solvers.request import KLMethod
+
+
+def soft_match(
+    a: Graph,
+    b: Graph,
+    *,
+    beta: ArrayLike,
+    similarity: Values | None = None,
+    row_mask: Values | None = None,
+    col_mask: Values | None = None,
+    method: KLMethod | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    init: Coupling | None = None,
+) -> Coupling:
+    """A fixed point of X = softassign(∇Φ(X), β), where Φ(X) = ½ tr(XᵀaXbᵀ) + ⟨X, similarity⟩.
+
+    `linear` is Φ(plan), and `error` covers the fixed point's residual. Derivatives are implicit. At
+    a large β there are many fixed points, and the start picks one. With two sizes, the smaller
+    graph gets nodes without edges, which `objective` counts in its entropy. The graphs,
+    `similarity` and the masks are those of `match_graphs`.
+
+    Args:
+        beta: The inverse temperature. The weights are not rescaled.
+        method: For each softassign: `PSN()` (the default), `Sinkhorn()`, `IPEOT()` or `Unrolled()`.
+        tol: The bound on the result's `error`: 1e-5 in float32 and 1e-9 in float64 by default.
+        max_iter: The most matching steps to take; 10,000 by default.
+        init: An earlier result, from whose plan to start.
+
+    Example:
+        >>> import jaxcouple as jc
+        >>> path = [[0, 1, 0], [1, 0, 2], [0, 2, 0]]
+        >>> shuffled = [[0, 2, 1], [2, 0, 0], [1, 0, 0]]
+        >>> jc.soft_match(path, shuffled, beta=3).plan.argmax(1).tolist()
+        [2, 0, 1]
+    """
+    pair = Pair.of(("a", "b", "similarity"), a, b, similarity, None, row_mask, col_mask)
+    asked = settings(pair.shape, pair.dtype, method, tol, max_iter, init)
+    return _soft_match(pair, as_array("beta", beta, (), pair.dtype), asked)
+
+
+def _pose(inputs: tuple[Pair, Array]) -> Posed:
+    pair, beta = inputs
+    graphs, polytope, _ = pair.pose()
+    return Posed(graphs, polytope, beta, jnp.int32(Status.CONVERGED))
+
+
+@jax.jit
+def _soft_match(pair: Pair, beta: Array, asked: Settings) -> Coupling:
+    asked = asked._replace(init=None if asked.init is None else pair.padded(asked.init))
+    result, _ = fixed_point(_pose, (pair, beta), asked)
+    (rows, cols), (m, n) = pair.real(), pair.shape
+    f, g = result.row_potential[:m], result.col_potential[:n]
+    result = regauged(result, f, g, rows[:m], cols[:n].astype(g.dtype))
+    plan = jnp.where(result.status >= Status.INFEASIBLE, jnp.nan, pair.cropped(result.plan))
+    return replace(result, plan=plan)

@@ -1,0 +1,59 @@
+"""What a graph's own structure tells before any matching: where to start, and who may be who."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxcouple._matching.adjacency import Adjacency
+
+# Enough power iterations for a norm within a few percent, which is all a schedule needs.
+_POWER_STEPS = 8
+# Longer walks than this reach so much noise that they mislead.
+_HOPS = 3
+# Walk counts that differ by less than this share tell little, and are not magnified.
+_ALIKE = 0.03
+
+
+def _mean(row: Float[Array, "1 n"], nodes: Float[Array, " n"]) -> Array:
+    return (nodes * row).sum() / jnp.maximum(nodes.sum(), 1)
+
+
+def centred_norm(adjacency: Adjacency, nodes: Float[Array, " n"], probe: Array) -> Array:
+    """‖JAJ‖₂ for the matrix J that centres on `nodes`, by power iteration."""
+
+    def centred(row: Array) -> Array:
+        return nodes * (row - _mean(row, nodes))
+
+    def step(_: Array, row: Array) -> Array:
+        image = centred(adjacency.right(row / jnp.maximum(jnp.linalg.norm(row), 1e-30)))
+        return centred(adjacency.transposed().right(image))
+
+    return jnp.sqrt(jnp.linalg.norm(lax.fori_loop(0, _POWER_STEPS, step, centred(probe[None]))))
+
+
+def profile(adjacency: Adjacency, nodes: Float[Array, " n"]) -> Float[Array, "hops n"]:
+    """The logarithms of each node's numbers of short walks, made uncorrelated and of variance 1.
+
+    They take the sign of the weights, and vanish where the signs are mixed.
+    """
+    sizes = jnp.abs(adjacency.weights)
+    sign = adjacency.weights.sum(dtype=nodes.dtype) / (sizes.sum(dtype=nodes.dtype) + 1e-30)
+    graph = adjacency.reweighted(sizes)
+
+    def extended(walks: Array) -> Array:
+        return (graph.right(walks) + graph.transposed().right(walks)) / 2
+
+    ones = jnp.ones_like(nodes)[None]
+    nodes = nodes * (extended(ones)[0] > 0)  # slack nodes would be outliers
+
+    def hop(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        walks, known = state
+        walks = extended(walks)
+        new = jnp.log(1 + walks)
+        new = nodes * (new - _mean(new, nodes))
+        overlaps = (known * new).sum(1, keepdims=True) / jnp.maximum(nodes.sum(), 1)
+        new -= (overlaps * known).sum(0)
+        return walks, known.at[index].set(new[0] / jnp.sqrt(_mean(new * new, nodes) + _ALIKE**2))
+
+    start = ones, jnp.zeros((_HOPS, len(nodes)), nodes.dtype)
+    return sign * lax.fori_loop(0, _HOPS, hop, start)[1]
