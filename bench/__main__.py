@@ -55,8 +55,9 @@ def main() -> None:
         "--limit", type=float, default=10, help="seconds a run; default: %(default)s"
     )
     options = parser.parse_args()
-    if options.data and not all((options.data / sub).is_dir() for sub in ("dotmark", "graphs")):
-        parser.error(f"--data {options.data} needs the folders dotmark and graphs")
+    folders = ("connectomes", "dotmark", "graphs", "qaplib")
+    if options.data and not all((options.data / folder).is_dir() for folder in folders):
+        parser.error(f"--data {options.data} needs the folders {', '.join(folders)}")
     if not options.limit > 0:
         parser.error("--limit needs a positive number of seconds")
     options.out.mkdir(parents=True, exist_ok=True)

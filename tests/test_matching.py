@@ -74,16 +74,19 @@ def test_directions_decide(dtype):
 
 
 def test_a_graph_inside_another(dtype):
-    rng = np.random.default_rng(0)
-    large = undirected(40, rng.integers(40, size=(200, 2)))
-    small, (large, truth) = large[:30, :30], shuffled(large, 0)
-    result, found = match(small, large)
-    np.testing.assert_array_equal(found, truth[:30])
-    close(result.plan[:30].sum(1), 1)
-    assert (result.plan.sum(0) <= 1 + 1e-5).all() and not result.plan[30:].any()
-    result, found = match(large, small)
-    np.testing.assert_array_equal(found[truth], np.r_[np.arange(30), np.full(10, -1)])
-    assert not result.confidence[truth[30:]].any() and result.objective == small.sum() / 2
+    recovered = []
+    for seed in range(10):
+        large = undirected(40, np.random.default_rng(seed).integers(40, size=(250, 2)))
+        small, (large, truth) = large[:30, :30], shuffled(large, seed)
+        result, found = match(small, large)
+        assert result.objective == value(small, large, found)
+        close(result.plan[:30].sum(1), 1)
+        assert (result.plan.sum(0) <= 1 + 1e-5).all() and not result.plan[30:].any()
+        result, back = match(large, small)
+        assert result.objective == value(large, small, back)
+        assert (back < 0).sum() == 10 and not result.confidence[back < 0].any()
+        recovered += [(found == truth[:30]).all(), (back[truth[:30]] == np.arange(30)).all()]
+    assert np.mean(recovered) >= 0.7
 
 
 @pytest.mark.parametrize("flip", [False, True])

@@ -11,7 +11,7 @@ from jaxcouple._matching.directions import carried, cold, softassign
 from jaxcouple._matching.graphs import Graphs
 from jaxcouple._matching.loop import Matcher, Move, Start
 from jaxcouple._matching.polytope import Polytope
-from jaxcouple._matching.structure import centred_norm, profile
+from jaxcouple._matching.structure import centred_norm, profile, typical_weight
 from jaxcouple._results import Coupling
 
 # The uniform plan turns unstable at the critical β = n / (‖JAJ‖‖JBJ‖). A start below that lets the
@@ -29,6 +29,9 @@ _FLAT = 1e-6
 _PRIOR = 2.0
 # Both go once ‖D‖²/n passes this. Later noise would pick among equally good partners at random.
 _DIFFUSE = 0.55
+# Two linked nodes confirm each other's choice between two linked partners, whatever the evidence.
+# Giving half an edge's credit to each neighbour of a partner cancels that.
+_BLUR = 0.5
 
 
 class _State(NamedTuple):
@@ -63,6 +66,10 @@ class Annealed(Matcher):
 
     def valid(self) -> ArrayLike:
         return super().valid() & jnp.greater(self.growth, 1) & jnp.isfinite(self.growth)
+
+    def relaxed(self, graphs: Graphs) -> Graphs:
+        x, y = (_BLUR * typical_weight(graph) for graph in (graphs.a, graphs.b))
+        return graphs._replace(blur=(x, y))
 
     def prepare(self, graphs: Graphs, polytope: Polytope, start: Start) -> _State:
         p, q = polytope.p, polytope.q

@@ -19,14 +19,22 @@ class Graphs(NamedTuple):
     # Once this is known, undirected graphs take half the products, but nothing has a derivative.
     directed: Bool[Array, ""] | None = None
     unit: Float[Array, ""] | float = 1.0  # the user's Φ over this one
+    # With (x, y), the gradient gains x MBᵀ + y AM. That adds a constant to Φ of every permutation.
+    blur: tuple[Array, Array] | None = None
 
     def edges(self, plan: Float[Array, "m n"]) -> Float[Array, "m n"]:
         """The edges' part of ∇Φ: ½(AMBᵀ + AᵀMB)."""
 
-        def both(forward: Array) -> Array:
-            return (forward + self.b.transposed().right(self.a.transposed().left(plan))) / 2
+        def product(a: Adjacency, b: Adjacency) -> Array:
+            left = a.left(plan)
+            if self.blur is None:
+                return b.right(left)
+            return b.right(left + self.blur[0] * plan.astype(left.dtype)) + self.blur[1] * left
 
-        forward = self.b.right(self.a.left(plan))
+        def both(forward: Array) -> Array:
+            return (forward + product(self.a.transposed(), self.b.transposed())) / 2
+
+        forward = product(self.a, self.b)
         return both(forward) if self.directed is None else when(self.directed, both, forward)
 
     def gradient(self, plan: Float[Array, "m n"]) -> Float[Array, "m n"]:

@@ -87,6 +87,10 @@ class Matcher(Stepper):
         size = self.step_size
         return True if size is None else jnp.greater(size, 0) & jnp.less_equal(size, 1)
 
+    def relaxed(self, graphs: Graphs) -> Graphs:
+        """The objective to iterate on, which must rank the permutations as Φ does."""
+        return graphs
+
     def prepare(self, graphs: Graphs, polytope: Polytope, start: Start) -> Any:
         """The method's first state."""
         return None

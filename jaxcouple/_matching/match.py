@@ -25,8 +25,10 @@ from jaxcouple._results import Matching
 MatchingMethod: TypeAlias = Annealed | CSGO | ASM | FRAM | DSPFP
 # The first is the default.
 _METHODS: tuple[type[Matcher], ...] = (Annealed, CSGO, ASM, FRAM, DSPFP)
-# Up to this size a relaxation is a poor guide, and pair swaps cost little.
+# Up to this size a relaxation is a poor guide, and n² pair swaps cost little.
 _SMALL = 64
+# Swaps without a gain before a start is given up. Another start is then worth more.
+_PATIENCE = 200
 
 
 def match_graphs(
@@ -77,8 +79,12 @@ def match_graphs(
     """
     pair = Pair.of(("a", "b", "similarity"), a, b, similarity, seeds, row_mask, col_mask)
     options = _options(pair, method, tol, max_iter, key, init)
-    swaps = isinstance(options.method, Annealed) and max(pair.shape) <= _SMALL
-    return search(pair, options, as_size("restarts", restarts), _dtype(pair, compute_dtype), swaps)
+    size = max(pair.shape)
+    polish = isinstance(options.method, Annealed) and size <= _SMALL
+    patience = max(size**2, _PATIENCE) if polish else 0
+    return search(
+        pair, options, as_size("restarts", restarts), _dtype(pair, compute_dtype), patience
+    )
 
 
 def quadratic_assignment(
@@ -116,7 +122,9 @@ def quadratic_assignment(
     options = _options(pair, method, tol, max_iter, key, init)
     reward = None if pair.similarity is None else -pair.similarity
     pair = pair._replace(a=pair.a.reweighted(-2 * pair.a.weights), similarity=reward)
-    result = search(pair, options, as_size("restarts", restarts), _dtype(pair, compute_dtype), True)
+    result = search(
+        pair, options, as_size("restarts", restarts), _dtype(pair, compute_dtype), _PATIENCE
+    )
     return replace(result, objective=0 - result.objective)
 
 

@@ -52,14 +52,14 @@ def _round(plan: Array, polytope: Polytope) -> tuple[Array, Array]:
     return match, rounded.converged & ~barred.any()
 
 
-@partial(jax.jit, static_argnames=("restarts", "dtype", "swaps"))
-def search(pair: Pair, options: Options, restarts: int, dtype: np.dtype, swaps: bool) -> Matching:
-    """Maximise Φ, computing directions in `dtype`. With `swaps`, a local search ends each start."""
+@partial(jax.jit, static_argnames=("restarts", "dtype", "patience"))
+def search(pair: Pair, options: Options, restarts: int, dtype: np.dtype, patience: int) -> Matching:
+    """Maximise Φ, computing directions in `dtype`. With `patience`, swaps end each start."""
     method, tol, max_iter, key, init = lax.stop_gradient(options)
     graphs, polytope, valid = lax.stop_gradient(pair).pose()
     valid &= graphs.finite() & method.valid() & (tol >= 0) & (max_iter >= 0)
     graphs = graphs.inspected()
-    fast, exact = graphs.normalised(dtype), graphs.normalised(pair.dtype)
+    fast, exact = method.relaxed(graphs.normalised(dtype)), graphs.normalised(pair.dtype)
     wide = jnp.promote_types(dtype, jnp.float32)
     rough = polytope._replace(p=polytope.p.astype(wide), q=polytope.q.astype(wide))
 
@@ -82,8 +82,8 @@ def search(pair: Pair, options: Options, restarts: int, dtype: np.dtype, swaps: 
         status = jnp.where(jnp.isfinite(plan).all(), status, Status.INVALID)  # an overflow
         status = jnp.where(valid, jnp.where(feasible, status, Status.INFEASIBLE), Status.INVALID)
         sound = status < Status.INFEASIBLE
-        if swaps:
-            match = improve(exact, polytope, match, keys[2], sound)
+        if patience:
+            match = improve(exact, polytope, match, keys[2], patience, sound)
         value = jnp.where(sound, exact.value_of_match(match), -jnp.inf)
         return _Attempt(plan, match, value, end.steps, status.astype(jnp.int32))
 

@@ -18,6 +18,14 @@ def _mean(row: Float[Array, "1 n"], nodes: Float[Array, " n"]) -> Array:
     return (nodes * row).sum() / jnp.maximum(nodes.sum(), 1)
 
 
+def typical_weight(adjacency: Adjacency) -> Float[Array, ""]:
+    """Of weights with root mean square 1: their median if log-normal, and near 0 if signs mix."""
+    dtype = jnp.promote_types(adjacency.weights.dtype, jnp.float32)
+    count = jnp.maximum((adjacency.weights != 0).sum(dtype=dtype), 1)
+    mean = adjacency.weights.sum(dtype=dtype) / count
+    return mean * jnp.abs(mean)
+
+
 def centred_norm(adjacency: Adjacency, nodes: Float[Array, " n"], probe: Array) -> Array:
     """‖JAJ‖₂ for the matrix J that centres on `nodes`, by power iteration."""
 
@@ -36,9 +44,8 @@ def profile(adjacency: Adjacency, nodes: Float[Array, " n"]) -> Float[Array, "ho
 
     They take the sign of the weights, and vanish where the signs are mixed.
     """
-    sizes = jnp.abs(adjacency.weights)
-    sign = adjacency.weights.sum(dtype=nodes.dtype) / (sizes.sum(dtype=nodes.dtype) + 1e-30)
-    graph = adjacency.reweighted(sizes)
+    graph = adjacency.reweighted(jnp.abs(adjacency.weights))
+    sign = adjacency.weights.sum(dtype=nodes.dtype) / (graph.weights.sum(dtype=nodes.dtype) + 1e-30)
 
     def extended(walks: Array) -> Array:
         return (graph.right(walks) + graph.transposed().right(walks)) / 2

@@ -11,9 +11,7 @@ from jaxcouple._matching.graphs import Graphs
 from jaxcouple._matching.polytope import Polytope
 from jaxcouple._numerics import finite
 
-# The search ends after this many swaps without a new best.
-_PATIENCE = 200
-# It takes at most this many swaps per node on top of those.
+# The search takes at most this many swaps per node, on top of its patience.
 _LONGEST = 50
 # The running gradient is trusted to this many roundings of its largest entry.
 _NOISE = 64
@@ -42,8 +40,10 @@ def _best_pair(gains: Float[Array, "n n"]) -> tuple[Int[Array, " 2"], Float[Arra
     return jnp.where(gain > -jnp.inf, pair, 0), finite(gain)
 
 
-def improve(graphs: Graphs, polytope: Polytope, match: Array, key: Array, active: Array) -> Array:
-    """The best match that the search meets, which no single swap improves."""
+def improve(
+    graphs: Graphs, polytope: Polytope, match: Array, key: Array, patience: int, active: Array
+) -> Array:
+    """The best match met before `patience` swaps bring none better. No single swap improves it."""
     a, b, n = graphs.a.dense(), graphs.b.dense(), len(match)
     nodes, free = jnp.arange(n, dtype=jnp.int32), polytope.p > 0
     pairs = free[:, None] & free & (nodes[:, None] < nodes)
@@ -51,7 +51,7 @@ def improve(graphs: Graphs, polytope: Polytope, match: Array, key: Array, active
     gradient = graphs.gradient((match[:, None] == nodes).astype(a.dtype))
     noise = _NOISE * jnp.finfo(a.dtype).eps * jnp.abs(gradient).max()
     # A node that has moved rests for up to n swaps. Two resting nodes swap only for a new best.
-    rests = jax.random.uniform(key, (_PATIENCE, 2), jnp.float32) * (polytope.mass() + 2)
+    rests = jax.random.uniform(key, (patience, 2), jnp.float32) * (polytope.mass() + 2)
 
     def swap(now: _Search) -> _Search:
         match, awake, steps = now.match, now.resting <= now.steps, now.steps + 1
@@ -62,7 +62,7 @@ def improve(graphs: Graphs, polytope: Polytope, match: Array, key: Array, active
         inward = jnp.outer(a[:, i] - a[:, k], b[:, x] - b[:, y])
         outward = jnp.outer(a[i] - a[k], b[x] - b[y])
         match, better = match.at[pair].set(match[pair[::-1]]), gain > now.behind + noise
-        rest = 1 + rests[steps % _PATIENCE].astype(jnp.int32)
+        rest = 1 + rests[steps % patience].astype(jnp.int32)
         return _Search(
             match=match,
             gradient=now.gradient - (inward + outward) / 2,
@@ -74,7 +74,7 @@ def improve(graphs: Graphs, polytope: Polytope, match: Array, key: Array, active
         )
 
     def unfinished(now: _Search) -> Array:
-        return active & (now.steps < jnp.minimum(now.found, _LONGEST * n) + _PATIENCE)
+        return active & (now.steps < jnp.minimum(now.found, _LONGEST * n) + patience)
 
     zero = jnp.int32(0)
     start = _Search(match, polytope.restrict(gradient), 0 * nodes, 0 * noise, match, zero, zero)
