@@ -58,6 +58,11 @@ def test_first_step_follows_the_description(method):
     result = under_jit(jc.match_graphs, A, B, method=method, max_iter=100)
     assert result.converged and result.objective == A.sum() / 2
 
+    shift = np.random.default_rng(0).permutation(N)
+    regular = sum(np.roll(np.eye(N), k, 0) for k in (1, -1, 9, -9))[shift][:, shift]
+    result = under_jit(jc.match_graphs, regular, regular, method=method, max_iter=100)
+    assert result.plan.max() > 5 / N  # it has left the uniform fixed point
+
     broken = jax.tree.map(lambda number: -number, method)
     if jax.tree.leaves(broken):
         result = under_jit(jc.match_graphs, A, B, method=broken, max_iter=1)

@@ -74,19 +74,17 @@ def test_directions_decide(dtype):
 
 
 def test_a_graph_inside_another(dtype):
-    recovered = []
     for seed in range(10):
         large = undirected(40, np.random.default_rng(seed).integers(40, size=(250, 2)))
         small, (large, truth) = large[:30, :30], shuffled(large, seed)
         result, found = match(small, large)
-        assert result.objective == value(small, large, found)
+        assert result.objective == value(small, large, found) == small.sum() / 2
         close(result.plan[:30].sum(1), 1)
         assert (result.plan.sum(0) <= 1 + 1e-5).all() and not result.plan[30:].any()
         result, back = match(large, small)
-        assert result.objective == value(large, small, back)
+        assert result.objective == value(large, small, back) == small.sum() / 2
         assert (back < 0).sum() == 10 and not result.confidence[back < 0].any()
-        recovered += [(found == truth[:30]).all(), (back[truth[:30]] == np.arange(30)).all()]
-    assert np.mean(recovered) >= 0.7
+        assert np.mean(found == truth[:30]) > 0.8  # a few nodes have more than one place
 
 
 @pytest.mark.parametrize("flip", [False, True])
@@ -237,7 +235,7 @@ def test_limits_and_invalid_numbers():
         assert status(result) == jc.Status.INVALID and result.iterations == 0
 
 
-@pytest.mark.parametrize("weight", [1e-2, 1e-6, 0])
+@pytest.mark.parametrize("weight", [1e-2, 1e-6, 1e-25, 0])
 def test_similarity_that_dwarfs_the_edges(weight):
     similarity = np.random.default_rng(0).random(A.shape, np.float32)
     result = under_jit(jc.match_graphs, weight * A, weight * B, similarity=similarity).check()

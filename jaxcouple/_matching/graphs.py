@@ -66,11 +66,15 @@ class Graphs(NamedTuple):
     def normalised(self, dtype: DTypeLike) -> "Graphs":
         """The same problem in `dtype`, with each graph's nonzero weights at root mean square 1."""
         a, b, similarity = _scale(self.a.weights), _scale(self.b.weights), self.similarity
+        unit, wide = a * b, jnp.promote_types(dtype, jnp.float32)
         if similarity is not None:
-            similarity = (similarity / a / b).astype(jnp.promote_types(dtype, jnp.float32))
+            # Edges that are already lost in its rounding must not make it overflow.
+            top, most = _scale(similarity), float(jnp.finfo(wide).eps) ** -2
+            similarity = (similarity / top * jnp.minimum(top / a / b, most)).astype(wide)
+            unit = jnp.maximum(unit, top / most)
         first = self.a.reweighted((self.a.weights / a).astype(dtype))
         second = self.b.reweighted((self.b.weights / b).astype(dtype))
-        return Graphs(first, second, similarity, self.directed, a * b)
+        return Graphs(first, second, similarity, self.directed, unit)
 
 
 def _scale(weights: Array) -> Array:

@@ -10,6 +10,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxcouple._matching.graphs import Graphs
 from jaxcouple._matching.polytope import Polytope
 
+# On a regular graph the first steps are short, while the noise that breaks the tie grows.
+_FEWEST = 5
+
 
 class Iterate(NamedTuple):
     plan: Float[Array, "m n"]
@@ -100,7 +103,7 @@ class Matcher(Stepper):
 
     def decide(self, move: Move, state: Any, tol: Array) -> tuple[Array, Bool[Array, ""], Any]:
         size = self.size(move)
-        return size, size * move.relative() <= tol, state
+        return size, (size * move.relative() <= tol) & (move.start.steps + 1 >= _FEWEST), state
 
 
 def ascend(
