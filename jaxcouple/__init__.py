@@ -4,6 +4,8 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from jaxcouple._assignment.assign import assign
+from jaxcouple._exact.ipot import IPOT
+from jaxcouple._exact.transport import exact_transport
 from jaxcouple._maps import (
     adaptive_softassign,
     project_euclidean,
@@ -25,6 +27,7 @@ from jaxcouple._transport import entropic_transport, quadratic_transport
 __version__ = "0.1.0"
 __all__ = [
     "IPEOT",
+    "IPOT",
     "PSN",
     "Annealed",
     "Assignment",
@@ -37,6 +40,7 @@ __all__ = [
     "adaptive_softassign",
     "assign",
     "entropic_transport",
+    "exact_transport",
     "match_graphs",
     "project_euclidean",
     "project_kl",

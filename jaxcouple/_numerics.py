@@ -11,6 +11,12 @@ def finite(vector: Array) -> Array:
     return jnp.where(jnp.isfinite(vector), vector, 0)
 
 
+def inverse(diagonal: Array) -> Array:
+    """1 / diagonal, and 0 at a masked entry, which leaves its unknown at 0."""
+    real = diagonal > jnp.finfo(diagonal.dtype).tiny
+    return jnp.where(real, 1 / jnp.where(real, diagonal, 1), 0)
+
+
 def divide(a: ArrayLike, b: Array) -> Array:
     """a / b, without the b² that makes the plain quotient's derivative overflow."""
     size = lax.stop_gradient(b)

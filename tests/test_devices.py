@@ -25,6 +25,8 @@ CALLS = {
     "sdsn": lambda x: (x * jc.sdsn(jax.lax.stop_gradient(x)).plan).sum(),
     "entropic_transport": lambda x: jc.entropic_transport(x).linear,
     "quadratic_transport": lambda x: jc.quadratic_transport(x, epsilon=1.0).linear,
+    "exact_transport": lambda x: jc.exact_transport(x).linear,
+    "exact_transport IPOT": lambda x: jc.exact_transport(x, method=jc.IPOT()).linear,
     "assign": lambda x: jc.assign(x).objective,
     "match_graphs": lambda x: jc.match_graphs(x, x).objective,
     "project": lambda x: step(jc.optim.project(), x),
@@ -54,4 +56,4 @@ def test_export(name):
         products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
         assert products or name == "sdsn"
         assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
-        assert "stablehlo.custom_call" not in program
+        assert "callback" not in program

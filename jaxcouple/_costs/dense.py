@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcouple._costs.anchor import Anchor, two_sum
 
@@ -69,6 +69,9 @@ class Matrix(NamedTuple):
         """M + y ⊕ x, where None stands for 0."""
         return Matrix(self.entries + ((0 if y is None else y[:, None]) + (0 if x is None else x)))
 
+    def plus(self, other: "Matrix") -> "Matrix":
+        return Matrix(self.entries + other.entries)
+
     def map(self, function: Callable[[Array], Array]) -> "Matrix":
         """`function` of every entry."""
         return Matrix(function(self.entries))
@@ -93,8 +96,13 @@ class Dense(NamedTuple):
         total, lost = two_sum(row.high[:, None], col.high)
         return ((total - self.entries) + (lost + (row.low[:, None] + col.low))) + lift[:, None]
 
-    def row_min(self) -> Float[Array, " m"]:
-        return self.entries.min(1)
+    def less(self, anchor: Anchor) -> "Dense":
+        """C − f ⊕ g."""
+        return Dense(-self._slack(anchor))
+
+    def row_min(self, g: Float[Array, " n"] | None = None) -> Float[Array, " m"]:
+        """The row minima of C, or of C − 0 ⊕ g."""
+        return (self.entries if g is None else self.entries - g).min(1)
 
     def col_min(self, f: Float[Array, " m"]) -> Float[Array, " n"]:
         """The column minima of C − f ⊕ 0."""
@@ -107,6 +115,15 @@ class Dense(NamedTuple):
     def spread(self, f: Array, g: Array) -> Float[Array, ""]:
         """The largest allowed entry of C − f ⊕ g, or 0."""
         return jnp.where(self.entries < jnp.inf, (self.entries - f[:, None]) - g, 0).max()
+
+    def count_positive(self, bound: ArrayLike) -> Float[Array, ""]:
+        """How many entries lie strictly between 0 and `bound`."""
+        between = (self.entries > 0) & (self.entries < bound)
+        return between.sum(0, dtype=jnp.int32).sum(dtype=self.entries.dtype)
+
+    def affordable(self, dear: Array) -> Matrix:
+        """1 where the cost is at most `dear`, and dear / cost beyond."""
+        return Matrix(dear / jnp.maximum(self.entries, dear))
 
     def tempered(self, anchor: Anchor, beta: Array, link: Callable[[Array], Array]) -> Matrix:
         """link(β(f ⊕ g − C)), with finite derivatives at forbidden pairs."""

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._costs.dense import Dense, Matrix
+from jaxcouple._costs.sparse import Sparse
 
 
 class Problem(NamedTuple):
@@ -46,7 +47,7 @@ class Point(NamedTuple):
 class Weights(NamedTuple):
     """The linear system's W = diag(left) M diag(right), with its sums."""
 
-    matrix: Matrix
+    matrix: Matrix | Sparse
     left: Float[Array, " m"]
     right: Float[Array, " n"]
     row_sums: Float[Array, " m"]

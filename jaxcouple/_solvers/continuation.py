@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxcouple._costs.anchor import Anchor
-from jaxcouple._geometry.base import Geometry, Offsets, Problem
+from jaxcouple._geometry.base import Geometry, Offsets, Point, Problem
 from jaxcouple._loops import when
 from jaxcouple._numerics import finite
 from jaxcouple._results import Status
@@ -27,7 +27,7 @@ _FLOOR, _MARGIN = 3, 16
 # Each doubling of the stalls raises the error that is accepted as the floor by this many roundings.
 _PER_STALL = 20
 # A status of the loop's own.
-_RUNNING = -1
+RUNNING = -1
 
 
 class Warm(NamedTuple):
@@ -56,12 +56,101 @@ class Solution(NamedTuple):
         return cls(anchor, geometry.origin(problem), penalty, jnp.int32(0), status)
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
+    """The loop between two stages."""
+
     solution: Solution
     schedule: Schedule
     shift: tuple[Array, Array]  # from the solution's anchor to the next stage's
     drift: tuple[Array, Array]  # from the last solved stage's potentials to the next anchor
     stalls: Array  # at the target β
+
+    @classmethod
+    def at(
+        cls, geometry: type[Geometry], problem: Problem, cold: Reduction, start: Warm
+    ) -> "State":
+        """Before a first stage at the potentials and the β of `start`."""
+        status = jnp.where(cold.status == Status.CONVERGED, RUNNING, cold.status)
+        solution = Solution.blank(geometry, problem, Anchor.of(start.f, start.g), status)
+        zeros = jnp.zeros_like(start.f), jnp.zeros_like(start.g)
+        return cls(solution, Schedule.at(start.beta), zeros, zeros, jnp.zeros_like(start.beta))
+
+
+class Continuation:
+    """The stages that lead to `problem`, unless `cold.status` reports a fault."""
+
+    def __init__(
+        self,
+        geometry: type[Geometry],
+        problem: Problem,
+        cold: Reduction,
+        warm: Warm | None,
+        method: Method,
+        tol: Array,
+        max_iter: Array,
+    ) -> None:
+        self.geometry, self.problem, self.cold = geometry, problem, cold
+        self.method, self.max_iter, target = method, max_iter, problem.beta
+        self.eps = eps = float(jnp.finfo(target.dtype).eps)
+        self.tol = jnp.maximum(jnp.maximum(tol - _MARGIN * eps, tol / 2), _FLOOR * eps)
+
+        # One huge cost must not add a long run of stages: if it matters, a retreat will find out.
+        easy = jnp.clip(geometry.easy_beta(problem, cold.spread), target * eps**0.5 / 4, target)
+        first, self.growth = method.schedule(easy, target)
+        f, g, usable = cold.f, cold.g, jnp.asarray(False)
+        if warm is not None:
+            usable = jnp.isfinite(warm.f.sum() + warm.g.sum()) & (warm.beta > first / self.growth)
+            f, g = jnp.where(usable, warm.f, f), jnp.where(usable, warm.g, g)
+            first = jnp.where(usable, toward(warm.beta, target, self.growth), first)
+        # A cold start has every row's largest slack at 0 already, unless rounding shows at this β.
+        self.level = ~usable & (target * eps * jnp.abs(cold.g).max() < 1)
+        self.start = State.at(geometry, problem, cold, Warm(f, g, first))
+
+    def advance(self, state: State) -> tuple[State, Geometry, Point]:
+        """Run one stage. Also return the stage, and the point that it reached."""
+        geometry, problem, cold, method = self.geometry, self.problem, self.cold, self.method
+        target, tol, max_iter = problem.beta, self.tol, self.max_iter
+        spent = state.solution.iterations
+        beta = jnp.where(spent < max_iter, state.schedule.beta, target)
+        here, last = problem._replace(beta=beta), beta >= target
+        anchor = state.solution.anchor.plus(*state.shift)
+        top = jnp.zeros_like(problem.p)
+        top = when(~self.level | (spent > 0), lambda _: finite(problem.cost.top_slack(anchor)), top)
+        infeasible = proves_infeasible(problem, cold, anchor, top)
+        anchor = anchor._replace(lift=geometry.lift(here, top))
+
+        running = (state.solution.status == RUNNING) & ~infeasible
+        goal = Goal(tol, jnp.where(running, max_iter - spent, 0))
+        early = method.waypoint(goal._replace(tol=jnp.maximum(state.schedule.rough, tol)))
+        goal = jax.tree.map(partial(jnp.where, last), goal, early)
+        stage = geometry(here, anchor)
+        (point, steps, _), stalled = method.run(stage, goal)
+
+        met = point.error <= goal.tol
+        # A stage that needed no step counts as one unless it ends the solve, so max_iter bounds
+        # the loop.
+        iterations = spent + jnp.maximum(steps, ~(last & met) & (spent < max_iter))
+        # A fresh anchor lowers the floor, and a plateau can end. The higher it is, the more tries.
+        stalls = state.stalls + (last & stalled)
+        at_floor = stalled & (point.error < jnp.log2(stalls) * _PER_STALL * self.eps)
+        stuck = at_floor | ~jnp.isfinite(point.error)
+        status = jnp.where(last & (iterations >= max_iter), Status.MAX_ITER, RUNNING)
+        status = jnp.where(last & (met | stuck), Status.CONVERGED, status)
+        status = jnp.where(infeasible, Status.INFEASIBLE, status).astype(jnp.int32)
+
+        missed = ~met & ~point.near
+        schedule, trend = state.schedule.after(missed, point.error, steps, target, self.growth)
+        row_shift, col_shift = (finite(shift / beta) for shift in geometry.shifts(point.offsets))
+        rows, cols = state.drift[0] + anchor.lift + row_shift, state.drift[1] + col_shift
+        kept = jnp.where(missed, 1, trend)
+        new = State(
+            solution=Solution(anchor, point.offsets, point.penalty, iterations, status),
+            schedule=schedule,
+            shift=(row_shift + trend * rows, col_shift + trend * cols),
+            drift=(kept * rows, kept * cols),
+            stalls=stalls,
+        )
+        return new, stage, point
 
 
 def continuation(
@@ -74,66 +163,9 @@ def continuation(
     max_iter: Array,
 ) -> Solution:
     """Solve `problem`, unless `cold.status` reports a fault. The last stage is at its β."""
-    target = problem.beta
-    eps = float(jnp.finfo(target.dtype).eps)
-    tol = jnp.maximum(jnp.maximum(tol - _MARGIN * eps, tol / 2), _FLOOR * eps)
-
-    # One huge cost must not add a long run of stages: if it matters, a retreat will find out.
-    easy = jnp.clip(geometry.easy_beta(problem, cold.spread), target * eps**0.5 / 4, target)
-    first, growth = method.schedule(easy, target)
-    f, g, usable = cold.f, cold.g, jnp.asarray(False)
-    if warm is not None:
-        usable = jnp.isfinite(warm.f.sum() + warm.g.sum()) & (warm.beta > first / growth)
-        f, g = jnp.where(usable, warm.f, f), jnp.where(usable, warm.g, g)
-        first = jnp.where(usable, toward(warm.beta, target, growth), first)
-
-    # The cold start already has every row's largest slack at 0, unless rounding shows at this β.
-    level = ~usable & (target * eps * jnp.abs(cold.g).max() < 1)
-
-    def stage(state: _State) -> _State:
-        spent = state.solution.iterations
-        beta = jnp.where(spent < max_iter, state.schedule.beta, target)
-        here, last = problem._replace(beta=beta), beta >= target
-        anchor = state.solution.anchor.plus(*state.shift)
-        top = jnp.zeros_like(f)
-        top = when(~(level & (spent == 0)), lambda _: finite(problem.cost.top_slack(anchor)), top)
-        infeasible = proves_infeasible(problem, cold, anchor, top)
-        anchor = anchor._replace(lift=geometry.lift(here, top))
-
-        running = (state.solution.status == _RUNNING) & ~infeasible
-        goal = Goal(tol, jnp.where(running, max_iter - spent, 0))
-        early = method.waypoint(goal._replace(tol=jnp.maximum(state.schedule.rough, tol)))
-        goal = jax.tree.map(partial(jnp.where, last), goal, early)
-        (point, steps, _), stalled = method.run(geometry(here, anchor), goal)
-
-        met = point.error <= goal.tol
-        # A stage that needed no step counts as one unless it ends the solve, so max_iter bounds
-        # the loop.
-        iterations = spent + jnp.maximum(steps, ~(last & met) & (spent < max_iter))
-        # A fresh anchor lowers the floor, and a plateau can end. The higher it is, the more tries.
-        stalls = state.stalls + (last & stalled)
-        stuck = (stalled & (point.error < jnp.log2(stalls) * _PER_STALL * eps)) | ~jnp.isfinite(
-            point.error
-        )
-        status = jnp.where(last & (iterations >= max_iter), Status.MAX_ITER, _RUNNING)
-        status = jnp.where(last & (met | stuck), Status.CONVERGED, status)
-        status = jnp.where(infeasible, Status.INFEASIBLE, status).astype(jnp.int32)
-
-        missed = ~met & ~point.near
-        schedule, trend = state.schedule.after(missed, point.error, steps, target, growth)
-        row_shift, col_shift = (finite(shift / beta) for shift in geometry.shifts(point.offsets))
-        rows, cols = state.drift[0] + anchor.lift + row_shift, state.drift[1] + col_shift
-        kept = jnp.where(missed, 1, trend)
-        return _State(
-            solution=Solution(anchor, point.offsets, point.penalty, iterations, status),
-            schedule=schedule,
-            shift=(row_shift + trend * rows, col_shift + trend * cols),
-            drift=(kept * rows, kept * cols),
-            stalls=stalls,
-        )
-
-    status = jnp.where(cold.status == Status.CONVERGED, _RUNNING, cold.status)
-    solution = Solution.blank(geometry, problem, Anchor.of(f, g), status)
-    zeros = jnp.zeros_like(f), jnp.zeros_like(g)
-    start = _State(solution, Schedule.at(first), zeros, zeros, jnp.zeros_like(target))
-    return lax.while_loop(lambda state: state.solution.status == _RUNNING, stage, start).solution
+    stages = Continuation(geometry, problem, cold, warm, method, tol, max_iter)
+    return lax.while_loop(
+        lambda state: state.solution.status == RUNNING,
+        lambda state: stages.advance(state)[0],
+        stages.start,
+    ).solution

@@ -1,6 +1,7 @@
 """The damped Newton step on the dual, for both geometries."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from numbers import Integral
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxcouple._geometry.base import Change, Geometry, Point
 from jaxcouple._loops import when
-from jaxcouple._solvers.linear import System
+from jaxcouple._solvers.linear import System, sparse_width
 from jaxcouple._solvers.method import Goal, Method, Progress
 
 # CG's relative residual. A tighter one far from the solution buys nothing.
@@ -23,6 +24,9 @@ _CG_STEPS = 200
 _RIDGE = 8
 # Below this error, a step that gains less than `_SLOW` is being held back by float32 weights.
 _FINE, _SLOW = 1e-5, 0.5
+# The sparse system drops the entries under this share of their lines, per unit of error, so they act
+# as damping that keeps Newton's rate. If too many are left, the second share is per √error.
+_DROPPED, _LAX = 0.01, 0.001
 # The line search: the share of the predicted gain to insist on, the cut, and the most trials.
 _ARMIJO, _BACKTRACK, _TRIALS = 1e-4, 0.3, 8
 # The rounding error of a gain, in roundings of the longest step.
@@ -37,17 +41,41 @@ def _inner(a: Change, b: Change) -> Array:
     return jax.tree.reduce(jnp.add, jax.tree.map(lambda x, y: (x * y).sum(), a, b))
 
 
-def _direction(stage: Geometry, point: Point, goal: Goal, active: Array, precise: bool) -> Change:
-    """The Newton step per unit of error. At that scale, float32 products cannot underflow."""
+def _system(stage: Geometry, point: Point, precise: bool) -> System:
     weights, row_damping, col_damping = stage.model(point, precise)
     ridge = 1 + _RIDGE * float(jnp.finfo(point.error.dtype if precise else jnp.float32).eps)
-    system = System(
+    return System(
         weights, ridge * weights.row_sums + row_damping, ridge * weights.col_sums + col_damping
     )
+
+
+def _direction(
+    stage: Geometry, progress: Progress, goal: Goal, width: int
+) -> tuple[Change, Array]:
+    """The Newton step per unit of error, and whether it took the dense system in float64.
+
+    At that scale, float32 products cannot underflow.
+    """
+    point, active = progress.point, goal.open(progress)
     # Forcing that falls with the error converges superlinearly, but need not overshoot the goal.
     rtol = jnp.minimum(jnp.maximum(jnp.sqrt(point.error), _AIM * goal.tol / point.error), _FORCING)
-    rhs = _scaled(1 / point.error, stage.residual(point))
-    return system.solve(rhs, rtol, jnp.where(active, _CG_STEPS, 0))
+    rhs, slow = _scaled(1 / point.error, stage.residual(point)), progress.rate > _SLOW
+
+    def dense(wanted: Array, precise: bool) -> Change:
+        return _system(stage, point, precise).solve(rhs, rtol, jnp.where(wanted, _CG_STEPS, 0))
+
+    if width:
+        strict = _DROPPED * point.error
+        shares = strict, jnp.where(slow, strict, jnp.maximum(strict, _LAX * jnp.sqrt(point.error)))
+        steps = jnp.where(active, _CG_STEPS, 0)
+        step, done = _system(stage, point, True).solve_sparse(rhs, rtol, steps, width, shares)
+        active &= ~done
+    precise = active & (point.error < _FINE) & slow & (point.error.dtype != jnp.float32)
+    plain = active & ~precise
+    step = when(plain, lambda _: dense(plain, False), step) if width else dense(plain, False)
+    if point.error.dtype != jnp.float32:
+        step = when(precise, lambda _: dense(precise, True), step)
+    return step, precise
 
 
 class _Search(NamedTuple):
@@ -80,33 +108,30 @@ def _line_search(stage: Geometry, start: Point, step: Change, active: Array) -> 
     )
 
 
-def newton_step(stage: Geometry, progress: Progress, goal: Goal) -> Progress:
-    """One damped Newton step, with the linear system in float32 for as long as that works."""
-    point, active = progress.point, goal.open(progress)
-    if point.error.dtype == jnp.float32:
-        precise = jnp.asarray(False)
-        step = _direction(stage, point, goal, active, precise=False)
-    else:
-        precise = active & (point.error < _FINE) & (progress.rate > _SLOW)
-        step = _direction(stage, point, goal, active & ~precise, precise=False)
-        step = when(precise, lambda _: _direction(stage, point, goal, precise, precise=True), step)
-    new = _line_search(stage, point, step, active)
+def newton_step(stage: Geometry, progress: Progress, goal: Goal, width: int = 0) -> Progress:
+    """One damped Newton step.
+
+    Its system is sparse if that fits in `width`, or else in float32 for as long as that works.
+    """
+    point, (step, precise) = progress.point, _direction(stage, progress, goal, width)
+    new = _line_search(stage, point, step, goal.open(progress))
     return Progress(new, progress.steps + 1, jnp.where(precise, 1, new.error / point.error))
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
-class Newton(Method):
-    """Damped semismooth Newton with continuation, for the Euclidean maps.
-
-    Attributes:
-        growth: The largest factor between one stage's strength and the next; more than 1.
-    """
+class NewtonMethod(Method):
+    """What the methods that take Newton steps share."""
 
     growth: ArrayLike = 4.0
+    width: int | None = field(default=None, metadata={"static": True})
 
-    max_iter = 2_000
     patience = 6
+
+    def __post_init__(self) -> None:
+        width = self.width
+        counts = not isinstance(width, bool) and isinstance(width, Integral) and width >= 0
+        if not (width is None or counts):
+            raise ValueError(f"width is {width!r}; it needs a Python integer, 0 or more, or None.")
 
     def valid(self) -> ArrayLike:
         return jnp.greater(self.growth, 1)
@@ -115,4 +140,18 @@ class Newton(Method):
         return easy, self.growth
 
     def step(self, stage: Geometry, progress: Progress, goal: Goal) -> Progress:
-        return newton_step(stage, progress, goal)
+        width = sparse_width(stage.p.size, stage.q.size) if self.width is None else self.width
+        return newton_step(stage, progress, goal, int(width))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Newton(NewtonMethod):
+    """Damped semismooth Newton with continuation, for the Euclidean maps.
+
+    Attributes:
+        growth: The largest factor between one stage's strength and the next; more than 1.
+        width: The room in the sparse Newton system, as for `PSN`.
+    """
+
+    max_iter = 2_000

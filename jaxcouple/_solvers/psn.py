@@ -1,17 +1,18 @@
 """Proximal Sinkhorn-Newton (Shen and Zhu)."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from jaxcouple._geometry.base import Geometry
 from jaxcouple._loops import when
-from jaxcouple._solvers.method import Goal, Method, Progress
-from jaxcouple._solvers.newton import newton_step
+from jaxcouple._solvers.method import Goal, Progress
+from jaxcouple._solvers.newton import NewtonMethod
 from jaxcouple._solvers.sinkhorn import sweep
 
 # While a sweep multiplies the error by less than this, sweeps gain more per product than Newton.
@@ -27,7 +28,7 @@ class _Sweeps(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
-class PSN(Method):
+class PSN(NewtonMethod):
     """Proximal warm start, then Sinkhorn while it contracts fast and Newton when it does not.
 
     Newton's system is solved by conjugate gradients with an incomplete Cholesky preconditioner.
@@ -35,18 +36,12 @@ class PSN(Method):
 
     Attributes:
         growth: The largest factor between one stage's strength and the next; more than 1.
+        width: The room in the sparse Newton system, in entries per row and column on average. A
+            step whose weighty entries do not fit uses the dense system, as every step does with 0.
+            By default it grows with the matrix, and is 0 for a small one. It is static.
     """
 
-    growth: ArrayLike = 4.0
-
     max_iter = 5_000
-    patience = 6
-
-    def valid(self) -> ArrayLike:
-        return jnp.greater(self.growth, 1)
-
-    def schedule(self, easy: Array, target: Array) -> tuple[Array, ArrayLike]:
-        return easy, self.growth
 
     def step(self, stage: Geometry, progress: Progress, goal: Goal) -> Progress:
         owed = jnp.maximum(progress.steps + jnp.where(progress.rate >= 1, _SWEEPS, 1), _SWEEPS)
@@ -59,4 +54,4 @@ class PSN(Method):
             return _Sweeps(new, new.point.error < _FAST * state.progress.point.error)
 
         progress = lax.while_loop(wanted, one, _Sweeps(progress, jnp.asarray(False))).progress
-        return when(goal.open(progress), lambda now: newton_step(stage, now, goal), progress)
+        return when(goal.open(progress), partial(super().step, stage, goal=goal), progress)

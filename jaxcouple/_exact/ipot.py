@@ -1,0 +1,88 @@
+"""The inexact proximal point method for exact transport (Xie, Wang, Wang and Zha)."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcouple._costs.anchor import Anchor
+from jaxcouple._exact.path import Leg
+from jaxcouple._geometry.base import Problem
+from jaxcouple._geometry.kl import KL
+from jaxcouple._numerics import finite
+from jaxcouple._results import Status
+from jaxcouple._solvers.continuation import RUNNING, Solution
+from jaxcouple._solvers.reduction import Reduction, proves_infeasible
+
+# A look at the gap costs about as much as a step, so it follows this many.
+_STEPS = 16
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class IPOT:
+    """Proximal steps P ← P ⊙ exp(−Δβ C) without end, and one Sinkhorn sweep after each.
+
+    It has the certificate of `PSN()`, and takes far more steps to earn it.
+
+    Attributes:
+        step: Δβ times the median of the costs, less their row and column minima; more than 0.
+    """
+
+    step: ArrayLike = 3.0
+
+    max_iter: ClassVar[int] = 100_000
+
+    def valid(self) -> ArrayLike:
+        return jnp.greater(self.step, 0) & jnp.isfinite(self.step)
+
+
+class _State(NamedTuple):
+    solution: Solution
+    multipliers: Float[Array, " n"]  # less the g of the solution's anchor
+
+
+class ProximalPath:
+    """IPOT's iterates, held as potentials, so that no entry is lost to underflow."""
+
+    def __init__(
+        self, problem: Problem, cold: Reduction, g: Array, increment: Array, max_iter: Array
+    ) -> None:
+        self.problem, self.cold, self.increment, self.max_iter = problem, cold, increment, max_iter
+        status = jnp.where(cold.status == Status.CONVERGED, RUNNING, cold.status)
+        solution = Solution.blank(KL, problem, Anchor.of(cold.f, g), status)
+        self.start = _State(solution, jnp.zeros_like(g))
+
+    def _beta(self, steps: Array) -> Array:
+        return jnp.maximum(steps, 1).astype(self.increment.dtype) * self.increment
+
+    def _step(self, state: _State) -> _State:
+        (anchor, offsets, penalty, steps, _), multipliers = state
+        problem = self.problem._replace(beta=self._beta(steps + 1))
+        # βg grows by Δβ times the last multipliers, as if the sweep began at the last scalings.
+        reached = jnp.log(offsets.col) / self._beta(steps)
+        shift = reached + (multipliers - reached) * (self.increment / problem.beta)
+        anchor = anchor.plus(jnp.zeros_like(problem.p), shift)
+        top = finite(problem.cost.top_slack(anchor))
+        infeasible = proves_infeasible(problem, self.cold, anchor, top)
+        stage = KL(problem, anchor._replace(lift=-top))
+        offsets = stage.sweep(stage.evaluate(stage.origin(problem))).offsets
+        status = jnp.where(infeasible, Status.INFEASIBLE, RUNNING).astype(jnp.int32)
+        return _State(
+            Solution(stage.anchor, offsets, penalty, steps + 1, status),
+            multipliers - shift + jnp.log(offsets.col) / self.increment,
+        )
+
+    def advance(self, position: _State, accuracy: Array) -> tuple[_State, Leg]:
+        spent = position.solution.iterations
+        last = spent + jnp.minimum(_STEPS, self.max_iter - spent)
+
+        def unfinished(state: _State) -> Array:
+            return (state.solution.iterations < last) & (state.solution.status == RUNNING)
+
+        solution, multipliers = end = lax.while_loop(unfinished, self._step, position)
+        stage = KL(self.problem._replace(beta=self._beta(solution.iterations)), solution.anchor)
+        return end, Leg(stage, stage.evaluate(solution.offsets), multipliers)

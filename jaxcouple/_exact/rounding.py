@@ -1,0 +1,50 @@
+"""Rounding onto the polytope (Altschuler, Weed and Rigollet), on allowed pairs only."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxcouple._costs.dense import Matrix
+from jaxcouple._geometry.base import Problem
+from jaxcouple._numerics import inverse
+
+# Missing mass under this many roundings is not worth placing.
+_ROUNDINGS = 4
+# Sweeps converge at once or within a few, unless the allowed pairs cannot carry the missing mass.
+_SWEEPS = 30
+
+
+class _Fill(NamedTuple):
+    rows: Array
+    cols: Array
+    row_sums: Array  # before the rows are scaled
+    error: Array
+    sweeps: Array
+
+
+def rounded(problem: Problem, plan: Matrix, dear: Array) -> Matrix:
+    """Scale the overfull lines down, and then place the mass that is missing.
+
+    The usual rank-one term would put mass on every pair. Here it is multiplied by a kernel that is
+    1 up to a cost of `dear` and then falls as 1/cost, and sweeps restore its marginals. Where they
+    cannot, an error of the size of the plan's own is left.
+    """
+    cost, p, q, _ = problem
+    left = jnp.minimum(p * inverse(plan.row_sums(jnp.ones_like(q))), 1)
+    col_sums = plan.col_sums(left)
+    right = jnp.minimum(q * inverse(col_sums), 1)
+    a, b = jnp.maximum(p - left * plan.row_sums(right), 0), jnp.maximum(q - col_sums, 0)
+    kernel, noise = cost.affordable(dear), _ROUNDINGS * jnp.finfo(p.dtype).eps
+
+    def sweep(fill: _Fill) -> _Fill:
+        rows = a * inverse(fill.row_sums)
+        rows *= inverse(rows.max())  # the scalings of an infeasible fill would overflow
+        cols = b * inverse(kernel.col_sums(rows))
+        row_sums = kernel.row_sums(cols)
+        return _Fill(rows, cols, row_sums, jnp.abs(rows * row_sums - a).sum(), fill.sweeps + 1)
+
+    start = _Fill(jnp.zeros_like(a), jnp.zeros_like(b), jnp.ones_like(a), a.sum(), jnp.int32(0))
+    fill = lax.while_loop(lambda fill: (fill.error > noise) & (fill.sweeps < _SWEEPS), sweep, start)
+    return plan.scaled(left, right).plus(kernel.scaled(fill.rows, fill.cols))

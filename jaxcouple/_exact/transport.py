@@ -1,0 +1,140 @@
+"""`exact_transport`: pose the problem, certify a plan, and package it."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from jaxcouple._costs.anchor import Anchor
+from jaxcouple._costs.dense import Dense
+from jaxcouple._exact.certificate import LEAST_VALUE, Certificate, certify
+from jaxcouple._exact.ipot import IPOT, ProximalPath
+from jaxcouple._exact.path import NewtonPath, Path
+from jaxcouple._exact.scale import typical_cost
+from jaxcouple._geometry.base import Problem
+from jaxcouple._geometry.kl import KL
+from jaxcouple._inputs import Values
+from jaxcouple._numerics import differentiated_as, finite
+from jaxcouple._results import Coupling, Status
+from jaxcouple._solvers.continuation import Warm
+from jaxcouple._solvers.coupling import Task
+from jaxcouple._solvers.psn import PSN
+from jaxcouple._solvers.reduction import Reduction, reduce
+from jaxcouple._solvers.request import Request, request
+
+# By dtype, the default bound on the relative gap.
+_DEFAULT_TOL = {"float32": 1e-3, "float64": 1e-6}
+# β times the typical cost: at the first stage, and at the first after an exact `init`.
+_COLD, _WARM = 30.0, 1000.0
+# The gap of an entropic plan is under this many ε, which sets the last β worth trying.
+_WORST_GAP = 100.0
+
+
+def exact_transport(
+    cost: Values,
+    p: Values | None = None,
+    q: Values | None = None,
+    *,
+    method: PSN | IPOT | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    init: Coupling | None = None,
+) -> Coupling:
+    """Minimise ⟨P, cost⟩ over plans P with row sums p and column sums q, with a certificate.
+
+    A converged plan has these marginals to rounding error, and the potentials satisfy
+    f ⊕ g ≤ cost, so the optimum lies between ⟨f, p⟩ + ⟨g, q⟩ and `linear`. `error` is the gap between
+    the two, relative to the plan's cost above the row and column minima. Where several plans are
+    optimal, the result mixes them.
+
+    The gradient of `linear` is the plan in the cost, and the potentials in the weights. The plan
+    and the potentials have no derivative.
+
+    Args:
+        cost: An m×n matrix. +inf forbids a pair.
+        p: Row weights; a 0 masks its row. With neither `p` nor `q`, both are uniform probabilities.
+        q: Column weights, with the same total. If only one is given, the other is uniform.
+        method: `PSN()` (the default) or `IPOT()`.
+        tol: The bound on the result's `error`: 1e-3 in float32 and 1e-6 in float64 by default.
+        max_iter: The most sweeps and Newton steps to take.
+        init: An earlier result to start from, exact or entropic.
+
+    Example:
+        >>> import jaxcouple as jc
+        >>> result = jc.exact_transport([[1, 2], [2, 1]], [0.75, 0.25], [0.5, 0.5])
+        >>> print(result.check().plan, f"{result.linear:.3f}")
+        [[0.5  0.25]
+         [0.   0.25]] 1.250
+    """
+    asked = request("cost", cost, p, q, (PSN, IPOT), method, tol, max_iter, init)
+    if tol is None:
+        asked = asked._replace(tol=asked.scalar("tol", _DEFAULT_TOL[asked.matrix.dtype.name]))
+    return _exact_transport(asked)
+
+
+def _warm(asked: Request, minima: Reduction, cold: Reduction, typical: Array) -> Warm:
+    """The start on the reduced cost: the user's `init`, unless it is no sharper than a cold one."""
+    start = Warm(cold.f, cold.g, _COLD / typical)
+    if asked.init is None:
+        return start
+    f, g, epsilon = asked.init
+    f, g, beta = f - minima.f, g - minima.g, jnp.minimum(1 / epsilon, _WARM / typical)
+    usable = jnp.isfinite(f.sum() + g.sum()) & (beta > start.beta)
+    return jax.tree.map(lambda new, old: jnp.where(usable, new, old), Warm(f, g, beta), start)
+
+
+def _solve(asked: Request) -> tuple[Certificate, Array, Array]:
+    """The certificate at mass 1, and its potentials for the user's cost."""
+    task, limits = Task(KL, asked, maximize=False), jnp.finfo(asked.tol.dtype)
+    (cost, p, q, one), minima = task.problem(jnp.ones_like(asked.tol))
+    reduced = cost.less(Anchor.of(minima.f, minima.g))
+    # The minima were rounded, so those of the reduced cost are not quite 0.
+    cold = reduce(Problem(reduced, p, q, one))._replace(status=minima.status)
+    typical = typical_cost(reduced, cold.spread)
+    last = _WORST_GAP / (LEAST_VALUE * jnp.clip(asked.tol, limits.eps, 1)) / typical
+    problem = Problem(reduced, p, q, jnp.minimum(last, limits.max / _WORST_GAP))
+
+    method, warm = asked.method, _warm(asked, minima, cold, typical)
+    path: Path
+    if isinstance(method, IPOT):
+        path = ProximalPath(problem, cold, warm.g, method.step / typical, asked.max_iter)
+    else:
+        assert isinstance(method, PSN)
+        path = NewtonPath(problem, cold, warm, method, asked.max_iter)
+    certificate = certify(problem, path, typical, asked.tol, asked.max_iter)
+    g = minima.g + finite(reduced.col_min(certificate.dual.rounded(q)[0]))
+    return certificate, *_feasible(cost, p, q, g)
+
+
+def _feasible(cost: Dense, p: Array, q: Array, g: Array) -> tuple[Array, Array]:
+    """g with ⟨g, q⟩ = 0, and the largest f that keeps f ⊕ g ≤ C whatever the rounding."""
+    g = jnp.where(q > 0, g - (g * q).sum(), 0)
+    f = cost.row_min(g)
+    return jnp.where(p > 0, f - jnp.finfo(f.dtype).eps * jnp.abs(f), 0), g
+
+
+@jax.jit
+def _exact_transport(asked: Request) -> Coupling:
+    (plan, _, error, iterations, status), f, g = _solve(lax.stop_gradient(asked))
+    task, failed = Task(KL, asked, maximize=False), status >= Status.INFEASIBLE
+
+    def checked(value: Array) -> Array:
+        return jnp.where(failed, jnp.nan, value)
+
+    p, q, mass = (jnp.where(failed, 0, value) for value in task.marginals[:3])
+    plan = plan.map(lambda entry: checked(lax.stop_gradient(mass) * entry))
+    linear = task.cost.inner(plan)
+    bound = mass * ((finite(f) * p).sum() + (finite(g) * q).sum())
+    linear = checked(differentiated_as(linear, linear + bound))
+    return Coupling(
+        plan=plan.entries,
+        row_potential=checked(f),
+        col_potential=checked(g),
+        linear=linear,
+        objective=linear,
+        strength=jnp.full_like(error, jnp.inf),
+        epsilon=jnp.zeros_like(error),
+        error=checked(error),
+        iterations=iterations,
+        status=status,
+    )
