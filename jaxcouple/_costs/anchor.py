@@ -5,6 +5,7 @@ changes the problem at every rebuild, and a large offset in C wipes it out. Hold
 as an unevaluated sum of two floats makes the slack right to its own last bit, at any offset.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -51,6 +52,14 @@ class Anchor(NamedTuple):
     def plus(self, row_shift: Array, col_shift: Array) -> "Anchor":
         row = self.row.plus(self.lift + row_shift)
         return Anchor(row, self.col.plus(col_shift), jnp.zeros_like(self.lift))
+
+    def slack(
+        self, costs: Array, by_row: Callable[[Array], Array], by_col: Callable[[Array], Array]
+    ) -> Array:
+        """f ⊕ g − C at some pairs, given how to line a row's or a column's value up with them."""
+        row, col, lift = self
+        total, lost = two_sum(by_row(row.high), by_col(col.high))
+        return ((total - costs) + (lost + (by_row(row.low) + by_col(col.low)))) + by_row(lift)
 
     def rounded(self, q: Float[Array, " n"]) -> tuple[Array, Array]:
         """f and g as plain vectors. The constant that cancels between them goes first."""

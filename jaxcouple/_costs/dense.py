@@ -8,7 +8,8 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcouple._costs.anchor import Anchor, two_sum
+from jaxcouple._costs.anchor import Anchor
+from jaxcouple._costs.marks import Marks
 
 # A float32 product adds its terms one by one, and past this many its drift nears the default
 # tolerance. Longer sums use a reduction, which adds in a tree and takes about twice as long.
@@ -57,6 +58,15 @@ class Matrix(NamedTuple):
         factor = y.astype(self.entries.dtype)[:, None]
         return Matrix(factor * self.entries * self.entries).tdot(y)
 
+    def above(self, y: Array, x: Array, rows: Array, cols: Array) -> Marks:
+        """Where diag(y) M diag(x) exceeds its row's bound or its column's."""
+
+        def test(block: Callable[[Array], Array]) -> Array:
+            scaled = Matrix(block(self.entries)).scaled(block(y), x)
+            return scaled.entries > jnp.minimum(block(rows)[:, None], cols)
+
+        return Marks.of(len(y), len(x), test)
+
     def peaks(self, axis: int) -> Array:
         """The maxima along an axis."""
         return self.entries.max(axis)
@@ -92,9 +102,7 @@ class Dense(NamedTuple):
 
     def _slack(self, anchor: Anchor) -> Array:
         """f ⊕ g − C."""
-        row, col, lift = anchor
-        total, lost = two_sum(row.high[:, None], col.high)
-        return ((total - self.entries) + (lost + (row.low[:, None] + col.low))) + lift[:, None]
+        return anchor.slack(self.entries, lambda f: f[:, None], lambda g: g)
 
     def less(self, anchor: Anchor) -> "Dense":
         """C − f ⊕ g."""
@@ -110,7 +118,20 @@ class Dense(NamedTuple):
 
     def top_slack(self, anchor: Anchor) -> Float[Array, " m"]:
         """The row maxima of f ⊕ g − C; −inf where nothing is allowed."""
-        return self._slack(anchor).max(1)
+        slack = lax.stop_gradient(self._slack(anchor))
+        # On CPU this fuses with the slack, and takes half as long as `max`.
+        least = jnp.asarray(-jnp.inf, slack.dtype)
+        return lax.reduce(slack, least, lambda a, b: jnp.where(a > b, a, b), (1,))
+
+    def near(self, anchor: Anchor, beta: Array, rows: Array, cols: Array, depth: Array) -> Marks:
+        """Where β(f ⊕ g − C) is within its row's depth of its row's level or its column's."""
+
+        def test(block: Callable[[Array], Array]) -> Array:
+            slack = anchor.slack(block(self.entries), lambda f: block(f)[:, None], lambda g: g)
+            level = jnp.minimum(block(rows)[:, None], cols) - block(depth)[:, None]
+            return beta * slack > jnp.minimum(level, -1)
+
+        return Marks.of(len(rows), len(cols), test)
 
     def spread(self, f: Array, g: Array) -> Float[Array, ""]:
         """The largest allowed entry of C − f ⊕ g, or 0."""

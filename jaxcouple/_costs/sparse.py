@@ -4,26 +4,40 @@ One list serves the whole matrix, so a row that splits its mass widely takes the
 others leave.
 """
 
-import functools
-import operator
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, Int, UInt32
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int
 
-from jaxcouple._costs.dense import Matrix
+from jaxcouple._costs.anchor import Anchor
+from jaxcouple._costs.dense import Dense, Matrix
+from jaxcouple._costs.marks import Marks
 
-_BITS = 32
 
-
-class Sparse(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sparse:
     """A linear operator with the products of `Matrix`. Unused places hold 0."""
 
     entries: Float[Array, " size"]
     rows: Int[Array, " size"]
     cols: Int[Array, " size"]
-    shape: tuple[int, int]
+    shape: tuple[int, int] = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, matrix: Matrix | Dense, marks: Marks, size: int, unused: float = 0) -> Self:
+        """The first `size` marked entries."""
+        m, n = matrix.entries.shape
+        rows, cols, used = marks.listed(m, size)
+        return cls(jnp.where(used, matrix.entries[rows, cols], unused), rows, cols, (m, n))
+
+    def holding(self, entries: Float[Array, " size"]) -> "Sparse":
+        """Other entries in the same places."""
+        return replace(self, entries=entries)
 
     def dot(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
         """M x."""
@@ -33,55 +47,41 @@ class Sparse(NamedTuple):
         """Mᵀ y."""
         return jnp.zeros(self.shape[1], y.dtype).at[self.cols].add(self.entries * y[self.rows])
 
+    row_sums, col_sums = dot, tdot
+
     def col_squares(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
         """The squared column norms of diag(y) M."""
-        return self._replace(entries=y[self.rows] * self.entries * self.entries).tdot(y)
+        return self.holding(y[self.rows] * self.entries * self.entries).tdot(y)
 
     def scaled(self, y: Float[Array, " m"], x: Float[Array, " n"]) -> "Sparse":
         """diag(y) M diag(x)."""
-        return self._replace(entries=y[self.rows] * self.entries * x[self.cols])
+        return self.holding(y[self.rows] * self.entries * x[self.cols])
+
+    def astype(self, dtype: DTypeLike) -> "Sparse":
+        return self.holding(self.entries.astype(dtype))
+
+    def todense(self) -> Matrix:
+        zeros = jnp.zeros(self.shape, self.entries.dtype)
+        return Matrix(zeros.at[self.rows, self.cols].add(self.entries))
 
 
-class Marks(NamedTuple):
-    """A boolean matrix, packed: bit b of word (i, j) stands for entry (b × height + i, j).
+class Shortlist(NamedTuple):
+    """A cost on which all but the listed pairs are forbidden. Unused places hold +inf."""
 
-    Packing takes one vectorised pass, ten times faster on CPU than `top_k` or `nonzero`.
-    """
+    costs: Sparse
 
-    words: UInt32[Array, "height n"]
+    def _slack(self, anchor: Anchor) -> Array:
+        costs = self.costs
+        return anchor.slack(costs.entries, lambda f: f[costs.rows], lambda g: g[costs.cols])
 
-    @classmethod
-    def none(cls, m: int, n: int) -> Self:
-        return cls(jnp.zeros((-(-m // _BITS), n), jnp.uint32))
+    def top_slack(self, anchor: Anchor) -> Float[Array, " m"]:
+        """The row maxima of f ⊕ g − C."""
+        return jnp.full_like(anchor.lift, -jnp.inf).at[self.costs.rows].max(self._slack(anchor))
 
-    @classmethod
-    def above(cls, matrix: Matrix, rows: Float[Array, " m"], cols: Float[Array, " n"]) -> Self:
-        """The entries that exceed their row's bound or their column's."""
-        (m, n), marked = matrix.entries.shape, matrix.entries > jnp.minimum(rows[:, None], cols)
-        planes = jnp.pad(marked, ((0, -m % _BITS), (0, 0))).reshape(_BITS, -1, n)
-        bits = (planes[bit].astype(jnp.uint32) << bit for bit in range(_BITS))
-        return cls(functools.reduce(operator.or_, bits))
+    def tempered(self, anchor: Anchor, beta: Array, link: Callable[[Array], Array]) -> Sparse:
+        """link(β(f ⊕ g − C)), for a link that takes −inf to 0."""
+        return self.costs.holding(link(beta * self._slack(anchor)))
 
-    def count(self) -> Int[Array, ""]:
-        return _ones(self.words).sum(dtype=jnp.int32)
-
-    def taken(self, matrix: Matrix, size: int) -> Sparse:
-        """The first `size` marked entries of the matrix."""
-        (height, n), words = self.words.shape, self.words.ravel()
-        places, ends = jnp.arange(size, dtype=jnp.int32), jnp.cumsum(_ones(words), dtype=jnp.int32)
-        index = jnp.minimum(jnp.searchsorted(ends, places, side="right"), len(words) - 1)
-        word, later = words[index], ends[index] - places
-        # Bisect for the highest bit from which the word still has `later` marks.
-        bit = jnp.zeros_like(word)
-        for half in (16, 8, 4, 2, 1):
-            bit = jnp.where(_ones(word >> (bit + half)) >= later, bit + half, bit)
-        used = places < ends[-1]
-        # Unused places are spread out, since sums into one slot would wait on each other.
-        rows = jnp.where(used, bit.astype(jnp.int32) * height + index // n, places % height)
-        cols = jnp.where(used, index, places) % n
-        entries = jnp.where(used, matrix.entries[rows, cols], 0)
-        return Sparse(entries, rows, cols, (len(matrix.entries), n))
-
-
-def _ones(words: Array) -> Array:
-    return lax.population_count(words).astype(jnp.int32)
+    def inner(self, plan: Sparse, anchor: Anchor) -> Float[Array, ""]:
+        """⟨plan, C − f ⊕ g⟩."""
+        return -(plan.entries * jnp.where(plan.entries > 0, self._slack(anchor), 0)).sum()

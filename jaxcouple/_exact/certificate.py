@@ -4,20 +4,17 @@ Any g, with the largest f that keeps f ⊕ g ≤ C, gives a lower bound ⟨f, p�
 exceeds it by ⟨plan, C − f ⊕ g⟩, a sum with no negative term, so no digits cancel.
 """
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._costs.dense import Matrix
-from jaxcouple._exact.path import Leg, Path, Position
+from jaxcouple._exact.path import Path, Position
 from jaxcouple._exact.rounding import rounded
 from jaxcouple._geometry.base import Problem
-from jaxcouple._geometry.kl import KL
 from jaxcouple._marginals import marginal_error
 from jaxcouple._numerics import finite
 from jaxcouple._results import Status
@@ -51,7 +48,6 @@ class Certificate(NamedTuple):
 
 class _Search(NamedTuple):
     position: Position
-    beta: Float[Array, ""]
     dual: Anchor
     unit: Float[Array, ""]  # what the gap is divided by
     accuracy: Float[Array, ""]  # the marginal error to ask for next
@@ -62,27 +58,6 @@ class _Attempt(NamedTuple):
     search: _Search
     share: Float[Array, ""]
     certificate: Certificate
-
-
-def _estimate(problem: Problem, leg: Leg) -> tuple[Anchor, Array, Array]:
-    """The better of two dual points, the plan's gap to it, and the plan's cost.
-
-    The multipliers are the better where the plan has stopped changing, as with ties on a grid.
-    """
-    (cost, p, _, _), (stage, point, multipliers) = problem, leg
-    anchor, col_sums = stage.anchor, point.col_sums
-    above = cost.inner(stage.plan(point.offsets), anchor)
-
-    def bound(shift: Array) -> tuple[Anchor, Array]:
-        moved = anchor._replace(col=anchor.col.plus(shift))
-        top = finite(cost.top_slack(moved))
-        gap = above + (p * top).sum() - (col_sums * shift).sum()
-        return moved._replace(lift=anchor.lift - top), gap
-
-    plain, proximal = bound(stage.shifts(point.offsets)[1] / stage.beta), bound(multipliers)
-    dual, gap = jax.tree.map(partial(jnp.where, proximal[1] < plain[1]), proximal, plain)
-    f, g = anchor.rounded(problem.q)
-    return dual, gap, above + (f * p).sum() + (g * col_sums).sum()
 
 
 def certify(
@@ -97,25 +72,25 @@ def certify(
 
     def attempt(state: _Attempt) -> _Attempt:
         def step(search: _Search) -> _Search:
-            position, leg = path.advance(search.position, search.accuracy)
-            dual, gap, value = _estimate(problem, leg)
+            position, (dual, gap, value, error) = path.advance(search.position, search.accuracy)
             unit = jnp.maximum(value, LEAST_VALUE * typical)
             gap /= unit
             # Rounding moves the marginal error's worth of mass, at about the typical cost.
             needed = jnp.maximum(state.share * tol * jnp.minimum(unit / typical, 1), floor)
             accuracy = jnp.where(gap > _NEAR * tol, jnp.maximum(_BALANCE * gap, needed), needed)
-            ready = (gap <= (1 - state.share) * tol) & (leg.point.error <= needed)
-            return _Search(position, leg.stage.beta, dual, unit, accuracy, ready | ended(position))
+            ready = (gap <= (1 - state.share) * tol) & (error <= needed)
+            return _Search(position, dual, unit, accuracy, ready | ended(position))
 
         search = state.search._replace(ready=state.certificate.status != RUNNING)
         search = lax.while_loop(lambda search: ~search.ready, step, search)
 
-        anchor, offsets, _, iterations, status = search.position.solution
-        plan = KL(problem._replace(beta=search.beta), anchor).plan(offsets)
-        plan = rounded(problem, plan, _DEAR * jnp.maximum(typical, search.unit))
-        (row_sums, col_sums), (f, g) = plan.sums(), search.dual.rounded(q)
+        *_, iterations, status = search.position.solution
+        # The estimate may have seen only some of the pairs.
+        dual = search.dual._replace(lift=search.dual.lift - finite(cost.top_slack(search.dual)))
+        plan = rounded(problem, path.plan(search.position), _DEAR * jnp.maximum(typical, search.unit))
+        (row_sums, col_sums), (f, g) = plan.sums(), dual.rounded(q)
         imbalance = marginal_error(row_sums, col_sums, p, q)
-        gap = cost.inner(plan, search.dual) + (f * (row_sums - p)).sum()
+        gap = cost.inner(plan, dual) + (f * (row_sums - p)).sum()
         gap = jnp.abs(gap + (g * (col_sums - q)).sum())
         error = jnp.maximum(gap / jnp.maximum(cost.inner(plan), LEAST_VALUE * typical), imbalance)
 
@@ -123,13 +98,13 @@ def certify(
         status = jnp.where(status == Status.CONVERGED, Status.STALLED, status)
         status = jnp.where((status == RUNNING) & ended(search.position), Status.MAX_ITER, status)
         status = jnp.where(met, Status.CONVERGED, status).astype(jnp.int32)
-        certificate = Certificate(plan, search.dual, error, iterations, status)
+        certificate = Certificate(plan, dual, error, iterations, status)
         return _Attempt(search, _TIGHTER * state.share, certificate)
 
     anchor, _, _, iterations, status = path.start.solution
     one = jnp.ones_like(typical)
     start = _Attempt(
-        _Search(path.start, one, anchor, typical, one, jnp.asarray(False)),
+        _Search(path.start, anchor, typical, one, jnp.asarray(False)),
         _ROUNDING_SHARE * one,
         Certificate(Matrix(jnp.zeros_like(cost.entries)), anchor, one, iterations, status),
     )

@@ -9,7 +9,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcouple._costs.anchor import Anchor
-from jaxcouple._exact.path import Leg
+from jaxcouple._costs.dense import Matrix
+from jaxcouple._exact.path import Estimate, estimate
 from jaxcouple._geometry.base import Problem
 from jaxcouple._geometry.kl import KL
 from jaxcouple._numerics import finite
@@ -76,13 +77,19 @@ class ProximalPath:
             multipliers - shift + jnp.log(offsets.col) / self.increment,
         )
 
-    def advance(self, position: _State, accuracy: Array) -> tuple[_State, Leg]:
+    def advance(self, position: _State, accuracy: Array) -> tuple[_State, Estimate]:
         spent = position.solution.iterations
         last = spent + jnp.minimum(_STEPS, self.max_iter - spent)
 
         def unfinished(state: _State) -> Array:
             return (state.solution.iterations < last) & (state.solution.status == RUNNING)
 
-        solution, multipliers = end = lax.while_loop(unfinished, self._step, position)
-        stage = KL(self.problem._replace(beta=self._beta(solution.iterations)), solution.anchor)
-        return end, Leg(stage, stage.evaluate(solution.offsets), multipliers)
+        end = lax.while_loop(unfinished, self._step, position)
+        stage = self._stage(end.solution)
+        return end, estimate(stage, stage.evaluate(end.solution.offsets), end.multipliers)
+
+    def _stage(self, solution: Solution) -> KL:
+        return KL(self.problem._replace(beta=self._beta(solution.iterations)), solution.anchor)
+
+    def plan(self, position: _State) -> Matrix:
+        return self._stage(position.solution).plan(position.solution.offsets)

@@ -1,26 +1,47 @@
-"""A path of entropic plans that tends to an exact one, and the path that PSN takes."""
+"""A path of entropic plans that tends to an exact one, and how far it still has to go."""
 
-from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcouple._geometry.base import Geometry, Point, Problem
+from jaxcouple._costs.anchor import Anchor
+from jaxcouple._costs.dense import Matrix
+from jaxcouple._geometry.base import Point
 from jaxcouple._geometry.kl import KL
 from jaxcouple._numerics import finite
-from jaxcouple._solvers.continuation import Continuation, Solution, State, Warm
-from jaxcouple._solvers.linear import sparse_width
-from jaxcouple._solvers.psn import PSN
-from jaxcouple._solvers.reduction import Reduction
+from jaxcouple._solvers.continuation import Solution
 
 
-class Leg(NamedTuple):
-    """Where a path has got to."""
+class Estimate(NamedTuple):
+    """What a plan promises, before it is rounded."""
 
-    stage: Geometry
-    point: Point
-    multipliers: Float[Array, " n"]  # g of the last proximal step, less the anchor's
+    dual: Anchor  # the better of two dual points
+    gap: Float[Array, ""]  # ⟨plan, C − f ⊕ g⟩ there
+    value: Float[Array, ""]  # ⟨plan, C⟩
+    error: Float[Array, ""]  # of the marginals
+
+
+def estimate(stage: KL, point: Point, multipliers: Float[Array, " n"]) -> Estimate:
+    """Try the point's own g, and the multipliers of the last proximal step, less the anchor's g.
+
+    The multipliers are the better once the plan has stopped changing, as with ties on a grid.
+    """
+    (cost, p, q, beta), anchor, col_sums = stage.problem, stage.anchor, point.col_sums
+    above = cost.inner(stage.plan(point.offsets), anchor)
+
+    def bound(shift: Array) -> tuple[Anchor, Array]:
+        moved = anchor._replace(col=anchor.col.plus(shift))
+        top = finite(cost.top_slack(moved))
+        gap = above + (p * top).sum() - (col_sums * shift).sum()
+        return moved._replace(lift=anchor.lift - top), gap
+
+    plain, proximal = bound(stage.shifts(point.offsets)[1] / beta), bound(multipliers)
+    dual, gap = jax.tree.map(partial(jnp.where, proximal[1] < plain[1]), proximal, plain)
+    f, g = anchor.rounded(q)
+    return Estimate(dual, gap, above + (f * p).sum() + (g * col_sums).sum(), point.error)
 
 
 class Position(Protocol):
@@ -31,30 +52,13 @@ class Position(Protocol):
 
 
 class Path(Protocol):
-    """Plans at ever larger β, up to the problem's."""
+    """Plans at ever larger β."""
 
     @property
     def start(self) -> Position: ...
 
-    def advance(self, position: Any, accuracy: Array) -> tuple[Position, Leg]:
+    def advance(self, position: Any, accuracy: Array) -> tuple[Position, Estimate]:
         """Raise β. A path that can will bring the marginal error under `accuracy`."""
 
-
-class NewtonPath:
-    """The stages of an entropic solve. The step from one to the next is a proximal step."""
-
-    def __init__(
-        self, problem: Problem, cold: Reduction, warm: Warm, method: PSN, max_iter: Array
-    ) -> None:
-        if method.width is None:
-            method = replace(method, width=sparse_width(problem.p.size, problem.q.size, sharp=True))
-        tol = jnp.zeros_like(problem.beta)
-        self.continuation = Continuation(KL, problem, cold, warm, method, tol, max_iter)
-        self.start = State.at(KL, problem, cold, warm)
-
-    def advance(self, position: State, accuracy: Array) -> tuple[State, Leg]:
-        schedule = position.schedule._replace(rough=jnp.minimum(position.schedule.rough, accuracy))
-        new, stage, point = self.continuation.advance(position._replace(schedule=schedule))
-        # The drift extrapolates g in 1/β to the next stage. The multipliers carry that on to 0.
-        beyond = finite(new.drift[1] / (1 - stage.beta / new.schedule.beta))
-        return new, Leg(stage, point, stage.shifts(point.offsets)[1] / stage.beta + beyond)
+    def plan(self, position: Any) -> Matrix:
+        """The plan at a position that `advance` gave."""

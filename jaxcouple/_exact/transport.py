@@ -9,8 +9,9 @@ from jaxcouple._costs.anchor import Anchor
 from jaxcouple._costs.dense import Dense
 from jaxcouple._exact.certificate import LEAST_VALUE, Certificate, certify
 from jaxcouple._exact.ipot import IPOT, ProximalPath
-from jaxcouple._exact.path import NewtonPath, Path
+from jaxcouple._exact.path import Path
 from jaxcouple._exact.scale import typical_cost
+from jaxcouple._exact.stages import NewtonPath
 from jaxcouple._geometry.base import Problem
 from jaxcouple._geometry.kl import KL
 from jaxcouple._inputs import Values

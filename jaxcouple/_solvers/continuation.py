@@ -14,11 +14,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxcouple._costs.anchor import Anchor
-from jaxcouple._geometry.base import Geometry, Offsets, Point, Problem
+from jaxcouple._geometry.base import Geometry, Offsets, Problem
 from jaxcouple._loops import when
 from jaxcouple._numerics import finite
 from jaxcouple._results import Status
-from jaxcouple._solvers.method import Goal, Method
+from jaxcouple._solvers.method import Goal, Method, Progress
 from jaxcouple._solvers.reduction import Reduction, proves_infeasible
 from jaxcouple._solvers.schedule import Schedule, toward
 
@@ -76,6 +76,15 @@ class State(NamedTuple):
         return cls(solution, Schedule.at(start.beta), zeros, zeros, jnp.zeros_like(start.beta))
 
 
+class Stage(NamedTuple):
+    """A problem at one β, where to start on it, and when to stop."""
+
+    problem: Problem
+    anchor: Anchor
+    goal: Goal
+    infeasible: Array
+
+
 class Continuation:
     """The stages that lead to `problem`, unless `cold.status` reports a fault."""
 
@@ -106,8 +115,8 @@ class Continuation:
         self.level = ~usable & (target * eps * jnp.abs(cold.g).max() < 1)
         self.start = State.at(geometry, problem, cold, Warm(f, g, first))
 
-    def advance(self, state: State) -> tuple[State, Geometry, Point]:
-        """Run one stage. Also return the stage, and the point that it reached."""
+    def next(self, state: State) -> Stage:
+        """The stage to run now."""
         geometry, problem, cold, method = self.geometry, self.problem, self.cold, self.method
         target, tol, max_iter = problem.beta, self.tol, self.max_iter
         spent = state.solution.iterations
@@ -123,9 +132,13 @@ class Continuation:
         goal = Goal(tol, jnp.where(running, max_iter - spent, 0))
         early = method.waypoint(goal._replace(tol=jnp.maximum(state.schedule.rough, tol)))
         goal = jax.tree.map(partial(jnp.where, last), goal, early)
-        stage = geometry(here, anchor)
-        (point, steps, _), stalled = method.run(stage, goal)
+        return Stage(here, anchor, goal, infeasible)
 
+    def after(self, state: State, stage: Stage, progress: Progress, stalled: Array) -> State:
+        """The state once the method has run that stage."""
+        (here, anchor, goal, infeasible), (point, steps, _) = stage, progress
+        geometry, target, max_iter = self.geometry, self.problem.beta, self.max_iter
+        spent, beta, last = state.solution.iterations, here.beta, here.beta >= target
         met = point.error <= goal.tol
         # A stage that needed no step counts as one unless it ends the solve, so max_iter bounds
         # the loop.
@@ -143,14 +156,13 @@ class Continuation:
         row_shift, col_shift = (finite(shift / beta) for shift in geometry.shifts(point.offsets))
         rows, cols = state.drift[0] + anchor.lift + row_shift, state.drift[1] + col_shift
         kept = jnp.where(missed, 1, trend)
-        new = State(
+        return State(
             solution=Solution(anchor, point.offsets, point.penalty, iterations, status),
             schedule=schedule,
             shift=(row_shift + trend * rows, col_shift + trend * cols),
             drift=(kept * rows, kept * cols),
             stalls=stalls,
         )
-        return new, stage, point
 
 
 def continuation(
@@ -164,8 +176,10 @@ def continuation(
 ) -> Solution:
     """Solve `problem`, unless `cold.status` reports a fault. The last stage is at its β."""
     stages = Continuation(geometry, problem, cold, warm, method, tol, max_iter)
-    return lax.while_loop(
-        lambda state: state.solution.status == RUNNING,
-        lambda state: stages.advance(state)[0],
-        stages.start,
-    ).solution
+
+    def run(state: State) -> State:
+        stage = stages.next(state)
+        progress, stalled = method.run(geometry(stage.problem, stage.anchor), stage.goal)
+        return stages.after(state, stage, progress, stalled)
+
+    return lax.while_loop(lambda state: state.solution.status == RUNNING, run, stages.start).solution

@@ -20,7 +20,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcouple._costs.dense import Matrix
-from jaxcouple._costs.sparse import Marks, Sparse
+from jaxcouple._costs.marks import Marks
+from jaxcouple._costs.sparse import Sparse
 from jaxcouple._geometry.base import Change, Weights
 from jaxcouple._loops import when
 from jaxcouple._numerics import inverse
@@ -71,10 +72,8 @@ class System(NamedTuple):
 
     def preconditioner(self) -> Callable[[Array], Array]:
         """An approximate inverse of the Schur complement."""
-        gains, (matrix, left, right, row_sums, col_sums) = (
-            inverse(self.schur_diagonal()),
-            self.weights,
-        )
+        matrix, left, right, row_sums, col_sums = self.weights
+        gains = inverse(self.schur_diagonal())
         if not isinstance(matrix, Sparse):
             return lambda residual: gains * residual
         clusters = Clusters.of(
@@ -138,14 +137,14 @@ class System(NamedTuple):
 
         def choose(state: _Choice) -> _Choice:
             share = jnp.stack(shares)[state.tried]
-            marks = Marks.above(matrix.scaled(left, right), share * row_sums, share * col_sums)
+            marks = matrix.above(left, right, share * row_sums, share * col_sums)
             return _Choice(marks, marks.count() <= size, state.tried + 1)
 
         start = _Choice(Marks.none(left.size, right.size), jnp.asarray(False), jnp.int32(0))
         marks, fits, _ = lax.while_loop(untried, choose, start)
 
         def solve(_: Change) -> Change:
-            kept = marks.taken(matrix, size).scaled(left, right)
+            kept = Sparse.of(matrix, marks, size).scaled(left, right)
             weights = Weights(kept, jnp.ones_like(left), jnp.ones_like(right), row_sums, col_sums)
             return self._replace(weights=weights).solve(rhs, rtol, jnp.where(fits, max_steps, 0))
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
+from jaxcouple._costs.sparse import Shortlist
 from jaxcouple._geometry.base import Change, Geometry, Point
 from jaxcouple._loops import when
 from jaxcouple._solvers.linear import System, sparse_width
@@ -61,9 +62,11 @@ def _direction(
     rtol = jnp.minimum(jnp.maximum(jnp.sqrt(point.error), _AIM * goal.tol / point.error), _FORCING)
     rhs, slow = _scaled(1 / point.error, stage.residual(point)), progress.rate > _SLOW
 
-    def dense(wanted: Array, precise: bool) -> Change:
+    def whole(wanted: Array, precise: bool) -> Change:
         return _system(stage, point, precise).solve(rhs, rtol, jnp.where(wanted, _CG_STEPS, 0))
 
+    if isinstance(stage.problem.cost, Shortlist):
+        return whole(active, True), jnp.asarray(False)
     if width:
         strict = _DROPPED * point.error
         shares = strict, jnp.where(slow, strict, jnp.maximum(strict, _LAX * jnp.sqrt(point.error)))
@@ -72,9 +75,9 @@ def _direction(
         active &= ~done
     precise = active & (point.error < _FINE) & slow & (point.error.dtype != jnp.float32)
     plain = active & ~precise
-    step = when(plain, lambda _: dense(plain, False), step) if width else dense(plain, False)
+    step = when(plain, lambda _: whole(plain, False), step) if width else whole(plain, False)
     if point.error.dtype != jnp.float32:
-        step = when(precise, lambda _: dense(precise, True), step)
+        step = when(precise, lambda _: whole(precise, True), step)
     return step, precise
 
 
