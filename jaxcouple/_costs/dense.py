@@ -123,15 +123,14 @@ class Dense(NamedTuple):
         least = jnp.asarray(-jnp.inf, slack.dtype)
         return lax.reduce(slack, least, lambda a, b: jnp.where(a > b, a, b), (1,))
 
-    def near(self, anchor: Anchor, beta: Array, rows: Array, cols: Array, depth: Array) -> Marks:
-        """Where β(f ⊕ g − C) is within its row's depth of its row's level or its column's."""
+    def near(self, f: Array, g: Array, rows: Array, cols: Array) -> Marks:
+        """Where C − f ⊕ g is under its row's bound or its column's."""
 
         def test(block: Callable[[Array], Array]) -> Array:
-            slack = anchor.slack(block(self.entries), lambda f: block(f)[:, None], lambda g: g)
-            level = jnp.minimum(block(rows)[:, None], cols) - block(depth)[:, None]
-            return beta * slack > jnp.minimum(level, -1)
+            bound = jnp.maximum(block(rows)[:, None], cols)
+            return block(self.entries) - g < block(f)[:, None] + bound
 
-        return Marks.of(len(rows), len(cols), test)
+        return Marks.of(len(f), len(g), test)
 
     def spread(self, f: Array, g: Array) -> Float[Array, ""]:
         """The largest allowed entry of C − f ⊕ g, or 0."""

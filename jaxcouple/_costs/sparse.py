@@ -70,18 +70,18 @@ class Shortlist(NamedTuple):
 
     costs: Sparse
 
-    def _slack(self, anchor: Anchor) -> Array:
+    def row_min(self, g: Float[Array, " n"]) -> Float[Array, " m"]:
+        """The row minima of C − 0 ⊕ g."""
         costs = self.costs
-        return anchor.slack(costs.entries, lambda f: f[costs.rows], lambda g: g[costs.cols])
-
-    def top_slack(self, anchor: Anchor) -> Float[Array, " m"]:
-        """The row maxima of f ⊕ g − C."""
-        return jnp.full_like(anchor.lift, -jnp.inf).at[self.costs.rows].max(self._slack(anchor))
+        least = jnp.full(costs.shape[0], jnp.inf, g.dtype)
+        return least.at[costs.rows].min(costs.entries - g[costs.cols])
 
     def tempered(self, anchor: Anchor, beta: Array, link: Callable[[Array], Array]) -> Sparse:
         """link(β(f ⊕ g − C)), for a link that takes −inf to 0."""
-        return self.costs.holding(link(beta * self._slack(anchor)))
+        costs = self.costs
+        slack = anchor.slack(costs.entries, lambda f: f[costs.rows], lambda g: g[costs.cols])
+        return costs.holding(link(beta * slack))
 
-    def inner(self, plan: Sparse, anchor: Anchor) -> Float[Array, ""]:
-        """⟨plan, C − f ⊕ g⟩."""
-        return -(plan.entries * jnp.where(plan.entries > 0, self._slack(anchor), 0)).sum()
+    def inner(self, plan: Sparse) -> Float[Array, ""]:
+        """⟨plan, C⟩."""
+        return (plan.entries * jnp.where(plan.entries > 0, self.costs.entries, 0)).sum()

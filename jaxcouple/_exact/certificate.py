@@ -1,7 +1,7 @@
 """Follow a path until its plan, once rounded, is provably near the optimum.
 
-Any g, with the largest f that keeps f ⊕ g ≤ C, gives a lower bound ⟨f, p⟩ + ⟨g, q⟩. A feasible plan
-exceeds it by ⟨plan, C − f ⊕ g⟩, a sum with no negative term, so no digits cancel.
+Any g, with the largest f that keeps f ⊕ g ≤ C, gives a lower bound ⟨f, p⟩ + ⟨g, q⟩. A feasible plan's
+cost is an upper bound.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcouple._costs.anchor import Anchor
 from jaxcouple._costs.dense import Matrix
 from jaxcouple._exact.path import Path, Position
 from jaxcouple._exact.rounding import rounded
@@ -37,10 +36,10 @@ _DEAR = 8.0
 
 
 class Certificate(NamedTuple):
-    """A rounded plan, and the potentials that bound its distance from the optimum."""
+    """A rounded plan, and the row potential that bounds its distance from the optimum."""
 
     plan: Matrix
-    dual: Anchor
+    f: Float[Array, " m"]
     error: Float[Array, ""]  # the larger of the relative gap and the marginal error
     iterations: Int[Array, ""]
     status: Int[Array, ""]
@@ -48,7 +47,7 @@ class Certificate(NamedTuple):
 
 class _Search(NamedTuple):
     position: Position
-    dual: Anchor
+    g: Float[Array, " n"]
     unit: Float[Array, ""]  # what the gap is divided by
     accuracy: Float[Array, ""]  # the marginal error to ask for next
     ready: Bool[Array, ""]  # whether to round the plan
@@ -65,48 +64,47 @@ def certify(
 ) -> Certificate:
     """The first plan on the path that meets `tol`, or the last. The cost must be reduced."""
     cost, p, q, _ = problem
-    floor = _FLOOR * float(jnp.finfo(p.dtype).eps)
+    eps = float(jnp.finfo(p.dtype).eps)
 
     def ended(position: Position) -> Array:
         return (position.solution.status != RUNNING) | (position.solution.iterations >= max_iter)
 
     def attempt(state: _Attempt) -> _Attempt:
         def step(search: _Search) -> _Search:
-            position, (dual, gap, value, error) = path.advance(search.position, search.accuracy)
+            position, (g, gap, value, error) = path.advance(search.position, search.accuracy)
             unit = jnp.maximum(value, LEAST_VALUE * typical)
             gap /= unit
             # Rounding moves the marginal error's worth of mass, at about the typical cost.
-            needed = jnp.maximum(state.share * tol * jnp.minimum(unit / typical, 1), floor)
+            needed = jnp.maximum(state.share * tol * jnp.minimum(unit / typical, 1), _FLOOR * eps)
             accuracy = jnp.where(gap > _NEAR * tol, jnp.maximum(_BALANCE * gap, needed), needed)
             ready = (gap <= (1 - state.share) * tol) & (error <= needed)
-            return _Search(position, dual, unit, accuracy, ready | ended(position))
+            return _Search(position, g, unit, accuracy, ready | ended(position))
 
         search = state.search._replace(ready=state.certificate.status != RUNNING)
         search = lax.while_loop(lambda search: ~search.ready, step, search)
 
         *_, iterations, status = search.position.solution
-        # The estimate may have seen only some of the pairs.
-        dual = search.dual._replace(lift=search.dual.lift - finite(cost.top_slack(search.dual)))
         plan = rounded(problem, path.plan(search.position), _DEAR * jnp.maximum(typical, search.unit))
-        (row_sums, col_sums), (f, g) = plan.sums(), dual.rounded(q)
-        imbalance = marginal_error(row_sums, col_sums, p, q)
-        gap = cost.inner(plan, dual) + (f * (row_sums - p)).sum()
-        gap = jnp.abs(gap + (g * (col_sums - q)).sum())
-        error = jnp.maximum(gap / jnp.maximum(cost.inner(plan), LEAST_VALUE * typical), imbalance)
+        # The estimate may have seen only some of the pairs.
+        f, g, value = finite(cost.row_min(search.g)), search.g, cost.inner(plan)
+        noise = eps * ((jnp.abs(f) * p).sum() + (jnp.abs(g) * q).sum())
+        gap = jnp.abs(value - (f * p).sum() - (g * q).sum()) + noise
+        imbalance = marginal_error(*plan.sums(), p, q)
+        error = jnp.maximum(gap / jnp.maximum(value, LEAST_VALUE * typical), imbalance)
 
         met = (error <= tol) & (imbalance <= _FEASIBLE[p.dtype.name]) & (status < Status.INFEASIBLE)
         status = jnp.where(status == Status.CONVERGED, Status.STALLED, status)
         status = jnp.where((status == RUNNING) & ended(search.position), Status.MAX_ITER, status)
         status = jnp.where(met, Status.CONVERGED, status).astype(jnp.int32)
-        certificate = Certificate(plan, dual, error, iterations, status)
+        certificate = Certificate(plan, f, error, iterations, status)
         return _Attempt(search, _TIGHTER * state.share, certificate)
 
-    anchor, _, _, iterations, status = path.start.solution
+    *_, iterations, status = path.start.solution
     one = jnp.ones_like(typical)
     start = _Attempt(
-        _Search(path.start, anchor, typical, one, jnp.asarray(False)),
+        _Search(path.start, q, typical, one, jnp.asarray(False)),
         _ROUNDING_SHARE * one,
-        Certificate(Matrix(jnp.zeros_like(cost.entries)), anchor, one, iterations, status),
+        Certificate(Matrix(jnp.zeros_like(cost.entries)), p, one, iterations, status),
     )
     end = lax.while_loop(lambda state: state.certificate.status == RUNNING, attempt, start)
     return end.certificate

@@ -1,13 +1,10 @@
 """A path of entropic plans that tends to an exact one, and how far it still has to go."""
 
-from functools import partial
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcouple._costs.anchor import Anchor
 from jaxcouple._costs.dense import Matrix
 from jaxcouple._geometry.base import Point
 from jaxcouple._geometry.kl import KL
@@ -18,8 +15,8 @@ from jaxcouple._solvers.continuation import Solution
 class Estimate(NamedTuple):
     """What a plan promises, before it is rounded."""
 
-    dual: Anchor  # the better of two dual points
-    gap: Float[Array, ""]  # ⟨plan, C − f ⊕ g⟩ there
+    g: Float[Array, " n"]  # the better of two column potentials
+    gap: Float[Array, ""]  # ⟨plan, C − f ⊕ g⟩, with the largest feasible f
     value: Float[Array, ""]  # ⟨plan, C⟩
     error: Float[Array, ""]  # of the marginals
 
@@ -29,19 +26,16 @@ def estimate(stage: KL, point: Point, multipliers: Float[Array, " n"]) -> Estima
 
     The multipliers are the better once the plan has stopped changing, as with ties on a grid.
     """
-    (cost, p, q, beta), anchor, col_sums = stage.problem, stage.anchor, point.col_sums
-    above = cost.inner(stage.plan(point.offsets), anchor)
-
-    def bound(shift: Array) -> tuple[Anchor, Array]:
-        moved = anchor._replace(col=anchor.col.plus(shift))
-        top = finite(cost.top_slack(moved))
-        gap = above + (p * top).sum() - (col_sums * shift).sum()
-        return moved._replace(lift=anchor.lift - top), gap
-
-    plain, proximal = bound(stage.shifts(point.offsets)[1] / beta), bound(multipliers)
-    dual, gap = jax.tree.map(partial(jnp.where, proximal[1] < plain[1]), proximal, plain)
-    f, g = anchor.rounded(q)
-    return Estimate(dual, gap, above + (f * p).sum() + (g * col_sums).sum(), point.error)
+    (cost, p, q, beta), value = stage.problem, stage.problem.cost.inner(stage.plan(point.offsets))
+    _, g = stage.anchor.rounded(q)
+    plain, proximal = g + stage.shifts(point.offsets)[1] / beta, g + multipliers
+    plain_gap, proximal_gap = (
+        value - (finite(cost.row_min(g)) * p).sum() - (g * point.col_sums).sum()
+        for g in (plain, proximal)
+    )
+    better = proximal_gap < plain_gap
+    gap = jnp.where(better, proximal_gap, plain_gap)
+    return Estimate(jnp.where(better, proximal, plain), gap, value, point.error)
 
 
 class Position(Protocol):

@@ -30,6 +30,8 @@ from jaxcouple._solvers.reduction import Reduction
 _DEEPEST, _SHALLOWEST = 80.0, 8.0
 # A list that overflows is tried again at a depth that should fill this share of the room.
 _REFILL = 0.85
+# The rounding error of a potential, with room for that of a sum.
+_ROUNDINGS = 4
 
 
 class _Position(NamedTuple):
@@ -58,12 +60,15 @@ class _Choice(NamedTuple):
 def _choose(stage: Stage, size: int) -> _Choice:
     """The pairs near enough to their potentials to matter in this stage."""
     (cost, p, q, beta), anchor = stage.problem, stage.anchor
-    rows, cols = -jnp.log(p), -jnp.log(q)
-    # The lift took this much from each row, which the row's scaling will give back.
-    taken = jnp.clip(-beta * anchor.lift, cols.min(), finite(cols).max())
+    # Rounding must not take a pair off the list.
+    f, g = (x + _ROUNDINGS * jnp.finfo(x.dtype).eps * jnp.abs(x) for x in anchor.rounded(q))
+    # The lift took about this much from each row, which the row's scaling will give back.
+    taken = jnp.clip(-beta * anchor.lift, -jnp.log(q.max()), finite(-jnp.log(q)).max())
 
     def choose(choice: _Choice) -> _Choice:
-        marks = cost.near(anchor, beta, rows, cols, taken + choice.depth)
+        depth = taken + choice.depth
+        rows = jnp.maximum(jnp.log(p), 1 - depth)  # a row always keeps its best pair
+        marks = cost.near(f + depth / beta, g, rows / beta, jnp.log(q) / beta)
         fill = marks.count().astype(beta.dtype) / size
         return _Choice(marks, fill <= 1, choice.depth * _REFILL / fill)
 
@@ -130,4 +135,4 @@ def _blank(stage: Stage) -> _Outcome:
     """An outcome of the right shape."""
     point, zero = KL(stage.problem, stage.anchor).start(), jnp.zeros_like(stage.problem.beta)
     progress = Progress(point, jnp.int32(0), zero)
-    return _Outcome(progress, zero > 0, Estimate(stage.anchor, zero, zero, zero))
+    return _Outcome(progress, zero > 0, Estimate(stage.problem.q, zero, zero, zero))

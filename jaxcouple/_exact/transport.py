@@ -26,7 +26,7 @@ from jaxcouple._solvers.request import Request, request
 # By dtype, the default bound on the relative gap.
 _DEFAULT_TOL = {"float32": 1e-3, "float64": 1e-6}
 # β times the typical cost: at the first stage, and at the first after an exact `init`.
-_COLD, _WARM = 30.0, 1000.0
+_COLD, _WARM = 100.0, 1000.0
 # The gap of an entropic plan is under this many ε, which sets the last β worth trying.
 _WORST_GAP = 100.0
 
@@ -103,14 +103,14 @@ def _solve(asked: Request) -> tuple[Certificate, Array, Array]:
         assert isinstance(method, PSN)
         path = NewtonPath(problem, cold, warm, method, asked.max_iter)
     certificate = certify(problem, path, typical, asked.tol, asked.max_iter)
-    g = minima.g + finite(reduced.col_min(certificate.dual.rounded(q)[0]))
-    return certificate, *_feasible(cost, p, q, g)
+    g = minima.g + finite(reduced.col_min(certificate.f))
+    return certificate, *_feasible(asked.matrix, p, q, g)
 
 
-def _feasible(cost: Dense, p: Array, q: Array, g: Array) -> tuple[Array, Array]:
+def _feasible(cost: Array, p: Array, q: Array, g: Array) -> tuple[Array, Array]:
     """g with ⟨g, q⟩ = 0, and the largest f that keeps f ⊕ g ≤ C whatever the rounding."""
     g = jnp.where(q > 0, g - (g * q).sum(), 0)
-    f = cost.row_min(g)
+    f = Dense.masked(cost - g, p > 0, q > 0).row_min()
     return jnp.where(p > 0, f - jnp.finfo(f.dtype).eps * jnp.abs(f), 0), g
 
 
@@ -124,7 +124,7 @@ def _exact_transport(asked: Request) -> Coupling:
 
     p, q, mass = (jnp.where(failed, 0, value) for value in task.marginals[:3])
     plan = plan.map(lambda entry: checked(lax.stop_gradient(mass) * entry))
-    linear = task.cost.inner(plan)
+    linear = Dense(asked.matrix).inner(plan)
     bound = mass * ((finite(f) * p).sum() + (finite(g) * q).sum())
     linear = checked(differentiated_as(linear, linear + bound))
     return Coupling(
