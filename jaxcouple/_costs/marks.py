@@ -56,4 +56,5 @@ class Marks(NamedTuple):
             bit = jnp.where(_ones(word >> (bit + half)) >= later, bit + half, bit)
         rows, used = jnp.minimum(bit.astype(jnp.int32) * height, m - height), places < ends[-1]
         # Unused places are spread out, since sums into one slot would wait on each other.
-        return jnp.where(used, rows + index // n, places % m), jnp.where(used, index, places) % n, used
+        rows, cols = jnp.where(used, rows + index // n, places % m), jnp.where(used, index, places)
+        return rows.astype(jnp.uint32), (cols % n).astype(jnp.uint32), used

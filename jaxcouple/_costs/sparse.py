@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, UInt32
 
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._costs.dense import Dense, Matrix
@@ -24,8 +24,8 @@ class Sparse:
     """A linear operator with the products of `Matrix`. Unused places hold 0."""
 
     entries: Float[Array, " size"]
-    rows: Int[Array, " size"]
-    cols: Int[Array, " size"]
+    rows: UInt32[Array, " size"]  # unsigned, so that indexing does not check for a sign
+    cols: UInt32[Array, " size"]
     shape: tuple[int, int] = field(metadata={"static": True})
 
     @classmethod

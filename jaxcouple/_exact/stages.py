@@ -87,7 +87,7 @@ class NewtonPath:
         self.problem, self.size = problem, min(width * (m + n), m * n)
         self.method = replace(method, width=0)
         self.stages = Continuation(KL, problem, cold, warm, self.method, zero, max_iter)
-        places = jnp.zeros(self.size, jnp.int32)
+        places = jnp.zeros(self.size, jnp.uint32)
         plan = Sparse(places.astype(zero.dtype), places, places, (m, n))
         self.start = _Position(State.at(KL, problem, cold, warm), warm.beta, zero > 0, plan)
 

@@ -11,27 +11,27 @@ from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, UInt32
 
 from jaxcouple._costs.sparse import Sparse
 from jaxcouple._numerics import inverse
 
 # A round divides the number of clusters by about this.
-_SHRINK = 3.5
+_SHRINK = 4.1
 # Pointer jumps in a round. A chain that is longer than 2 to this power merges in pieces.
 _JUMPS = 3
 
 
 class _Graph(NamedTuple):
-    label: Int[Array, " n"]  # each column's cluster
-    head: Int[Array, " size"]  # the clusters at the two ends of each link
-    tail: Int[Array, " size"]
+    label: UInt32[Array, " n"]  # each column's cluster
+    head: UInt32[Array, " size"]  # the clusters at the two ends of each link
+    tail: UInt32[Array, " size"]
 
 
 def _ranked(weight: Array, index: Array, n: int) -> Array:
     """Integers that order as the weights do, or nearly, with an index under n in their low bits."""
     bits = lax.bitcast_convert_type(weight.astype(jnp.float32), jnp.uint32) << 1
-    return jnp.where(weight > 0, (bits & ~_low_bits(n)) | index.astype(jnp.uint32), 0)
+    return jnp.where(weight > 0, (bits & ~_low_bits(n)) | index, 0)
 
 
 def _low_bits(n: int) -> Array:
@@ -41,17 +41,16 @@ def _low_bits(n: int) -> Array:
 class Clusters(NamedTuple):
     """The clusters of all rounds, numbered apart."""
 
-    labels: Int[Array, "rounds n"]
+    labels: UInt32[Array, "n rounds"]  # in this order, successive sums go to different slots
     gains: Float[Array, " rounds*n"]  # 1 / the weight that holds each cluster
 
     @classmethod
     def of(cls, w: Sparse, row_excess: Float[Array, " m"], col_excess: Float[Array, " n"]) -> Self:
         """The clusters of W, for a system whose diagonal exceeds W's sums by the given amounts."""
         (m, n), low = w.shape, _low_bits(w.shape[1])
-        rounds, nodes = math.ceil(math.log(n + 1, _SHRINK)), jnp.arange(n, dtype=jnp.int32)
+        rounds, nodes = math.ceil(math.log(n + 1, _SHRINK)), jnp.arange(n, dtype=jnp.uint32)
         # A row goes with its heaviest column, and its entries link that column to the others.
         home = jnp.zeros(m, jnp.uint32).at[w.rows].max(_ranked(w.entries, w.cols, n)) & low
-        home = home.astype(jnp.int32)
         excess = col_excess.at[home].add(row_excess)
 
         def merge(graph: _Graph, _: None) -> tuple[_Graph, tuple[Array, Array]]:
@@ -59,7 +58,7 @@ class Clusters(NamedTuple):
             weight = jnp.where(head != tail, w.entries, 0)
             best = jnp.zeros(n, jnp.uint32).at[head].max(_ranked(weight, tail, n))
             best = best.at[tail].max(_ranked(weight, head, n))
-            parent = jnp.where(best > 0, (best & low).astype(jnp.int32), nodes)
+            parent = jnp.where(best > 0, best & low, nodes)
             parent = jnp.where(parent[parent] == nodes, jnp.minimum(parent, nodes), parent)
             parent = lax.fori_loop(0, _JUMPS, lambda _, parent: parent[parent], parent)
             label, head, tail = parent[label], parent[head], parent[tail]
@@ -69,10 +68,10 @@ class Clusters(NamedTuple):
             return _Graph(label, head, tail), (label, jnp.where(best > 0, inverse(hold), 0))
 
         _, (labels, gains) = lax.scan(merge, _Graph(nodes, home[w.rows], w.cols), length=rounds)
-        return cls(labels + n * jnp.arange(rounds, dtype=jnp.int32)[:, None], gains.ravel())
+        return cls(labels.T + n * jnp.arange(rounds, dtype=jnp.uint32), gains.ravel())
 
     def correction(self, residual: Float[Array, " n"]) -> Float[Array, " n"]:
         """How far each column moves when every cluster answers its own total residual."""
-        spread = jnp.broadcast_to(residual, self.labels.shape)
+        spread = jnp.broadcast_to(residual[:, None], self.labels.shape)
         moves = self.gains * jnp.zeros_like(self.gains).at[self.labels].add(spread)
-        return sum((moves[labels] for labels in self.labels[1:]), moves[self.labels[0]])
+        return sum((moves[labels] for labels in self.labels.T[1:]), moves[self.labels[:, 0]])
