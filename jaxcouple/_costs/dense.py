@@ -14,6 +14,9 @@ from jaxcouple._costs.marks import Marks
 # A float32 product adds its terms one by one, and past this many its drift nears the default
 # tolerance. Longer sums use a reduction, which adds in a tree and takes about twice as long.
 _LONGEST_PLAIN_SUM = 128
+# On CPU, a float64 `exp` on its own runs in a library kernel, three times faster than when it is
+# fused with the slack. From this many entries on, that is worth a second pass.
+_LEAST_APART = 2**17
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -149,12 +152,17 @@ class Dense(NamedTuple):
         """link(β(f ⊕ g − C)), with finite derivatives at forbidden pairs."""
         slack = self._slack(anchor)
         allowed = jnp.isfinite(slack)
-        return Matrix(link(jnp.where(allowed, beta * jnp.where(allowed, slack, 0), -jnp.inf)))
+        slack = jnp.where(allowed, beta * jnp.where(allowed, slack, 0), -jnp.inf)
+        if link is jnp.exp and slack.dtype == jnp.float64 and slack.size >= _LEAST_APART:
+            return Matrix(lax.cond(beta > 0, link, link, slack))  # nothing fuses across a `cond`
+        return Matrix(link(slack))
 
     def inner(self, plan: Matrix, anchor: Anchor | None = None) -> Float[Array, ""]:
         """⟨plan, C⟩, or ⟨plan, C − f ⊕ g⟩."""
         entries = self.entries if anchor is None else -self._slack(anchor)
-        return (plan.entries * jnp.where(plan.entries > 0, entries, 0)).sum()
+        used = plan.entries > 0
+        # With the outer `where`, one matrix is stored for the sum, and not two.
+        return jnp.where(used, plan.entries * jnp.where(used, entries, 0), 0).sum()
 
     def deviation(self, p: Array, q: Array) -> Float[Array, ""]:
         """The standard deviation of the allowed costs under pqᵀ."""

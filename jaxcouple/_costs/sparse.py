@@ -61,7 +61,8 @@ class Sparse:
         return self.holding(self.entries.astype(dtype))
 
     def todense(self) -> Matrix:
-        zeros = jnp.zeros(self.shape, self.entries.dtype)
+        # Constant zeros would be made at the program's start, and take memory all along.
+        zeros = jnp.full(self.shape, 0 * self.entries[0])
         return Matrix(zeros.at[self.rows, self.cols].add(self.entries))
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxcouple._costs.dense import Matrix
 from jaxcouple._exact.path import Path, Position
-from jaxcouple._exact.rounding import rounded
+from jaxcouple._exact.rounding import Rounding, rounding
 from jaxcouple._geometry.base import Problem
 from jaxcouple._marginals import marginal_error
 from jaxcouple._numerics import finite
@@ -55,8 +55,11 @@ class _Search(NamedTuple):
 
 class _Attempt(NamedTuple):
     search: _Search
-    share: Float[Array, ""]
-    certificate: Certificate
+    share: Float[Array, ""]  # of the tolerance, for rounding
+    rounding: Rounding
+    f: Float[Array, " m"]
+    error: Float[Array, ""]
+    status: Int[Array, ""]
 
 
 def certify(
@@ -80,11 +83,12 @@ def certify(
             ready = (gap <= (1 - state.share) * tol) & (error <= needed)
             return _Search(position, g, unit, accuracy, ready | ended(position))
 
-        search = state.search._replace(ready=state.certificate.status != RUNNING)
+        search = state.search._replace(ready=state.status != RUNNING)
         search = lax.while_loop(lambda search: ~search.ready, step, search)
 
-        *_, iterations, status = search.position.solution
-        plan = rounded(problem, path.plan(search.position), _DEAR * jnp.maximum(typical, search.unit))
+        plan, status = path.plan(search.position), search.position.solution.status
+        change = rounding(problem, plan, _DEAR * jnp.maximum(typical, search.unit))
+        plan = change.applied(cost, plan)
         # The estimate may have seen only some of the pairs.
         f, g, value = finite(cost.row_min(search.g)), search.g, cost.inner(plan)
         noise = eps * ((jnp.abs(f) * p).sum() + (jnp.abs(g) * q).sum())
@@ -96,15 +100,15 @@ def certify(
         status = jnp.where(status == Status.CONVERGED, Status.STALLED, status)
         status = jnp.where((status == RUNNING) & ended(search.position), Status.MAX_ITER, status)
         status = jnp.where(met, Status.CONVERGED, status).astype(jnp.int32)
-        certificate = Certificate(plan, f, error, iterations, status)
-        return _Attempt(search, _TIGHTER * state.share, certificate)
+        return _Attempt(search, _TIGHTER * state.share, change, f, error, status)
 
-    *_, iterations, status = path.start.solution
     one = jnp.ones_like(typical)
-    start = _Attempt(
-        _Search(path.start, q, typical, one, jnp.asarray(False)),
-        _ROUNDING_SHARE * one,
-        Certificate(Matrix(jnp.zeros_like(cost.entries)), p, one, iterations, status),
+    search = _Search(path.start, q, typical, one, jnp.asarray(False))
+    change, status = Rounding(p, q, p, q, one), path.start.solution.status
+    start = _Attempt(search, _ROUNDING_SHARE * one, change, p, one, status)
+    # The loop carries only vectors, which saves the memory of a matrix.
+    search, _, change, f, error, status = lax.while_loop(
+        lambda state: state.status == RUNNING, attempt, start
     )
-    end = lax.while_loop(lambda state: state.certificate.status == RUNNING, attempt, start)
-    return end.certificate
+    plan = change.applied(cost, path.plan(search.position))
+    return Certificate(plan, f, error, search.position.solution.iterations, status)

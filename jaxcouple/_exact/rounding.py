@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from jaxcouple._costs.dense import Matrix
+from jaxcouple._costs.dense import Dense, Matrix
 from jaxcouple._geometry.base import Problem
 from jaxcouple._numerics import inverse
 
@@ -24,7 +24,21 @@ class _Fill(NamedTuple):
     sweeps: Array
 
 
-def rounded(problem: Problem, plan: Matrix, dear: Array) -> Matrix:
+class Rounding(NamedTuple):
+    """How to round a plan: its scalings, and those of the mass that is added."""
+
+    left: Float[Array, " m"]
+    right: Float[Array, " n"]
+    rows: Float[Array, " m"]
+    cols: Float[Array, " n"]
+    dear: Float[Array, ""]
+
+    def applied(self, cost: Dense, plan: Matrix) -> Matrix:
+        added = cost.affordable(self.dear).scaled(self.rows, self.cols)
+        return plan.scaled(self.left, self.right).plus(added)
+
+
+def rounding(problem: Problem, plan: Matrix, dear: Array) -> Rounding:
     """Scale the overfull lines down, and then place the mass that is missing.
 
     The usual rank-one term would put mass on every pair. Here it is multiplied by a kernel that is
@@ -47,4 +61,4 @@ def rounded(problem: Problem, plan: Matrix, dear: Array) -> Matrix:
 
     start = _Fill(jnp.zeros_like(a), jnp.zeros_like(b), jnp.ones_like(a), a.sum(), jnp.int32(0))
     fill = lax.while_loop(lambda fill: (fill.error > noise) & (fill.sweeps < _SWEEPS), sweep, start)
-    return plan.scaled(left, right).plus(kernel.scaled(fill.rows, fill.cols))
+    return Rounding(left, right, fill.rows, fill.cols, dear)

@@ -70,10 +70,11 @@ def _choose(stage: Stage, size: int) -> _Choice:
         rows = jnp.maximum(jnp.log(p), 1 - depth)  # a row always keeps its best pair
         marks = cost.near(f + depth / beta, g, rows / beta, jnp.log(q) / beta)
         fill = marks.count().astype(beta.dtype) / size
-        return _Choice(marks, fill <= 1, choice.depth * _REFILL / fill)
+        depth = jnp.maximum(choice.depth * _REFILL / fill, _SHALLOWEST)
+        return _Choice(marks, fill <= 1, jnp.where(choice.depth > _SHALLOWEST, depth, 0))
 
     start = _Choice(Marks.none(p.size, q.size), jnp.asarray(False), jnp.full_like(beta, _DEEPEST))
-    return lax.while_loop(lambda now: ~now.fits & (now.depth >= _SHALLOWEST), choose, start)
+    return lax.while_loop(lambda now: ~now.fits & (now.depth > 0), choose, start)
 
 
 class NewtonPath:
@@ -124,11 +125,11 @@ class NewtonPath:
         return _Position(state, beta, listed, plan), outcome.estimate
 
     def plan(self, position: _Position) -> Matrix:
-        def dense(_: Matrix | None) -> Matrix:
+        def dense() -> Matrix:
             problem, solution = self.problem._replace(beta=position.beta), position.solution
             return KL(problem, solution.anchor).plan(solution.offsets)
 
-        return when(~position.listed, dense, position.plan.todense()) if self.size else dense(None)
+        return lax.cond(position.listed, position.plan.todense, dense) if self.size else dense()
 
 
 def _blank(stage: Stage) -> _Outcome:

@@ -105,7 +105,7 @@ class Continuation:
 
         # One huge cost must not add a long run of stages: if it matters, a retreat will find out.
         easy = jnp.clip(geometry.easy_beta(problem, cold.spread), target * eps**0.5 / 4, target)
-        first, self.growth = method.schedule(easy, target)
+        self.easy, (first, self.growth) = easy, method.schedule(easy, target)
         f, g, usable = cold.f, cold.g, jnp.asarray(False)
         if warm is not None:
             usable = jnp.isfinite(warm.f.sum() + warm.g.sum()) & (warm.beta > first / self.growth)
@@ -130,7 +130,8 @@ class Continuation:
 
         running = (state.solution.status == RUNNING) & ~infeasible
         goal = Goal(tol, jnp.where(running, max_iter - spent, 0))
-        early = method.waypoint(goal._replace(tol=jnp.maximum(state.schedule.rough, tol)))
+        rough = jnp.minimum(state.schedule.rough, method.imbalance(self.easy, beta))
+        early = method.waypoint(goal._replace(tol=jnp.maximum(rough, tol)))
         goal = jax.tree.map(partial(jnp.where, last), goal, early)
         return Stage(here, anchor, goal, infeasible)
 

@@ -17,8 +17,9 @@ from jaxtyping import Array
 
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._geometry.base import Change, Geometry, Offsets, Problem
+from jaxcouple._loops import when
 from jaxcouple._numerics import divide
-from jaxcouple._solvers.linear import System
+from jaxcouple._solvers.linear import System, sparse_width
 
 Out = TypeVar("Out")
 
@@ -26,6 +27,8 @@ Out = TypeVar("Out")
 # blocks and makes the system singular, and CG's relative residual.
 _RIDGE = {"float32": 1e-6, "float64": 1e-13}
 _RTOL = {"float32": 1e-4, "float64": 1e-11}
+# The sparse system drops the entries under this share of the ridge.
+_DROPPED = 0.1
 # Exact CG needs n steps at most; rounding can make that several times more.
 _STEPS_PER_COLUMN, _EXTRA_STEPS = 10, 100
 
@@ -34,7 +37,14 @@ def _solve(system: System, rhs: Change) -> Change:
     name, steps = rhs.col.dtype.name, _STEPS_PER_COLUMN * rhs.col.size + _EXTRA_STEPS
     scale = sum(jnp.abs(part).max() for part in jax.tree.leaves(rhs))
     scale = jnp.where(scale > 0, scale, 1)
-    unit = system.solve(jax.tree.map(lambda part: part / scale, rhs), _RTOL[name], steps)
+    rhs, width = jax.tree.map(lambda part: part / scale, rhs), sparse_width(system.rows.size, rhs.col.size)
+    if width:
+        # What is dropped raises the diagonal by less than the ridge does.
+        shares = (jnp.asarray(_DROPPED * _RIDGE[name], rhs.col.dtype),)
+        unit, done = system.solve_sparse(rhs, _RTOL[name], jnp.int32(steps), width, shares)
+        unit = when(~done, lambda _: system.solve(rhs, _RTOL[name], ~done * steps), unit)
+    else:
+        unit = system.solve(rhs, _RTOL[name], steps)
     return jax.tree.map(lambda part: part * scale, unit)
 
 

@@ -47,6 +47,10 @@ class Method(ABC):
     def schedule(self, easy: Array, target: Array) -> tuple[Array, ArrayLike]:
         """The first β, and the largest factor between one stage's β and the next."""
 
+    def imbalance(self, easy: Array, beta: Array) -> ArrayLike:
+        """The most error that a stage before the last may leave."""
+        return jnp.inf
+
     def waypoint(self, goal: Goal) -> Goal:
         """The goal of a stage before the last, given the continuation's proposal."""
         return goal

@@ -154,7 +154,10 @@ class Newton(NewtonMethod):
 
     Attributes:
         growth: The largest factor between one stage's strength and the next; more than 1.
-        width: The room in the sparse Newton system, as for `PSN`.
+        width: The room in the sparse Newton system, as for `PSN`. It is off by default, since it
+            only pays when a large plan is nearly a vertex of the polytope.
     """
+
+    width: int | None = field(default=0, metadata={"static": True})
 
     max_iter = 2_000

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxcouple._geometry.base import Geometry
 from jaxcouple._loops import when
@@ -19,6 +19,9 @@ from jaxcouple._solvers.sinkhorn import sweep
 _FAST = 0.6
 # The sweeps that open a stage, or follow a Newton step that failed, however slowly they gain.
 _SWEEPS = 3
+# The potentials move by an imbalance's worth of the costs to undo it, and a stage's reach is a few
+# ε. So the error that a stage leaves falls with ε, from this at the easy β.
+_IMBALANCE = 0.1
 
 
 class _Sweeps(NamedTuple):
@@ -42,6 +45,9 @@ class PSN(NewtonMethod):
     """
 
     max_iter = 5_000
+
+    def imbalance(self, easy: Array, beta: Array) -> ArrayLike:
+        return _IMBALANCE * easy / beta
 
     def step(self, stage: Geometry, progress: Progress, goal: Goal) -> Progress:
         owed = jnp.maximum(progress.steps + jnp.where(progress.rate >= 1, _SWEEPS, 1), _SWEEPS)
