@@ -144,9 +144,9 @@ class Dense(NamedTuple):
         between = (self.entries > 0) & (self.entries < bound)
         return between.sum(0, dtype=jnp.int32).sum(dtype=self.entries.dtype)
 
-    def affordable(self, dear: Array) -> Matrix:
-        """1 where the cost is at most `dear`, and dear / cost beyond."""
-        return Matrix(dear / jnp.maximum(self.entries, dear))
+    def affordable(self, dear: Array, y: Float[Array, " m"], x: Float[Array, " n"]) -> Matrix:
+        """y xᵀ where the cost is under `dear`, and 0 elsewhere."""
+        return Matrix(jnp.where(self.entries < dear, y[:, None] * x, 0))
 
     def tempered(self, anchor: Anchor, beta: Array, link: Callable[[Array], Array]) -> Matrix:
         """link(β(f ⊕ g − C)), with finite derivatives at forbidden pairs."""

@@ -34,23 +34,24 @@ class Rounding(NamedTuple):
     dear: Float[Array, ""]
 
     def applied(self, cost: Dense, plan: Matrix) -> Matrix:
-        added = cost.affordable(self.dear).scaled(self.rows, self.cols)
+        added = cost.affordable(self.dear, self.rows, self.cols)
         return plan.scaled(self.left, self.right).plus(added)
 
 
 def rounding(problem: Problem, plan: Matrix, dear: Array) -> Rounding:
     """Scale the overfull lines down, and then place the mass that is missing.
 
-    The usual rank-one term would put mass on every pair. Here it is multiplied by a kernel that is
-    1 up to a cost of `dear` and then falls as 1/cost, and sweeps restore its marginals. Where they
-    cannot, an error of the size of the plan's own is left.
+    The usual rank-one term would put mass on every pair. Here it keeps to those that cost less
+    than `dear`, and sweeps restore its marginals. Where they cannot, an error of the size of the
+    plan's own is left.
     """
     cost, p, q, _ = problem
     left = jnp.minimum(p * inverse(plan.row_sums(jnp.ones_like(q))), 1)
     col_sums = plan.col_sums(left)
     right = jnp.minimum(q * inverse(col_sums), 1)
     a, b = jnp.maximum(p - left * plan.row_sums(right), 0), jnp.maximum(q - col_sums, 0)
-    kernel, noise = cost.affordable(dear), _ROUNDINGS * jnp.finfo(p.dtype).eps
+    kernel = cost.affordable(dear, jnp.sign(a), jnp.sign(b))
+    noise = _ROUNDINGS * jnp.finfo(p.dtype).eps
 
     def sweep(fill: _Fill) -> _Fill:
         rows = a * inverse(fill.row_sums)

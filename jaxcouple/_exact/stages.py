@@ -70,11 +70,10 @@ def _choose(stage: Stage, size: int) -> _Choice:
         rows = jnp.maximum(jnp.log(p), 1 - depth)  # a row always keeps its best pair
         marks = cost.near(f + depth / beta, g, rows / beta, jnp.log(q) / beta)
         fill = marks.count().astype(beta.dtype) / size
-        depth = jnp.maximum(choice.depth * _REFILL / fill, _SHALLOWEST)
-        return _Choice(marks, fill <= 1, jnp.where(choice.depth > _SHALLOWEST, depth, 0))
+        return _Choice(marks, fill <= 1, choice.depth * _REFILL / fill)
 
     start = _Choice(Marks.none(p.size, q.size), jnp.asarray(False), jnp.full_like(beta, _DEEPEST))
-    return lax.while_loop(lambda now: ~now.fits & (now.depth > 0), choose, start)
+    return lax.while_loop(lambda now: ~now.fits & (now.depth >= _SHALLOWEST), choose, start)
 
 
 class NewtonPath:

@@ -51,7 +51,8 @@ class Task:
         if self.request.init is None:
             return None
         f, g, epsilon = self.request.init
-        beta, gain = self.geometry.unit_mass(1 / epsilon, self.mass)
+        tiny = jnp.finfo(epsilon.dtype).tiny  # an exact result has ε = 0
+        beta, gain = self.geometry.unit_mass(1 / jnp.maximum(epsilon, tiny), self.mass)
         return Warm(f - gain, g, beta)
 
     def run(
