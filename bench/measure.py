@@ -1,12 +1,15 @@
 """Time one solver on one problem, in a process that can be stopped."""
 
+import ctypes
+import math
 import multiprocessing
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from multiprocessing.connection import Connection
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 
 import jax
 
@@ -61,6 +64,29 @@ class Outcome:
         if self.reached:
             return self.samples[-1].seconds
         return self.stopped_at or max((sample.seconds for sample in self.samples), default=0.0)
+
+
+class PeakMemory:
+    """`added` is the most resident memory that a `with` block added, in bytes. NaN off Linux."""
+
+    added = math.nan
+
+    def __enter__(self) -> Self:
+        try:
+            ctypes.CDLL("libc.so.6").malloc_trim(0)  # or freed pages would be reused unseen
+            Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+            self._before = self._peak()
+        except OSError:
+            self._before = None
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._before is not None:
+            self.added = self._peak() - self._before
+
+    @staticmethod
+    def _peak() -> int:
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
 def _samples(job: Job) -> Iterator[Sample | None]:

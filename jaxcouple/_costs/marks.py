@@ -15,9 +15,9 @@ def _ones(words: Array) -> Array:
 
 
 class Marks(NamedTuple):
-    """A boolean matrix, packed: bit b of word (i, j) stands for entry (b × height + i, j).
+    """A boolean matrix, packed: bit b of the words stands for the b-th of 32 blocks of rows.
 
-    Packing takes one vectorised pass, ten times faster on CPU than `top_k`.
+    Packing takes one vectorised pass, five times faster on CPU than `top_k`.
     """
 
     words: UInt32[Array, "height n"]
@@ -33,7 +33,7 @@ class Marks(NamedTuple):
         height = len(empty)
 
         def pack(bit: Array, words: Array) -> Array:
-            # The last block is moved back to fit, and `listed` allows for that.
+            # Blocks past the last row are moved back to fit, and `listed` allows for that.
             start = jnp.minimum(bit * height, m - height)
             marked = test(lambda array: lax.dynamic_slice_in_dim(array, start, height))
             fresh = start + jnp.arange(height, dtype=jnp.int32) >= bit * height
@@ -41,7 +41,7 @@ class Marks(NamedTuple):
 
         return cls(lax.fori_loop(jnp.int32(0), jnp.int32(_BITS), pack, empty))
 
-    def count(self) -> Int[Array, ""]:
+    def total(self) -> Int[Array, ""]:
         return _ones(self.words).sum(dtype=jnp.int32)
 
     def listed(self, m: int, size: int) -> tuple[Array, Array, Bool[Array, " size"]]:

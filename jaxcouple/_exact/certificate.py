@@ -1,7 +1,7 @@
 """Follow a path until its plan, once rounded, is provably near the optimum.
 
-Any g, with the largest f that keeps f ⊕ g ≤ C, gives a lower bound ⟨f, p⟩ + ⟨g, q⟩. A feasible plan's
-cost is an upper bound.
+Any g, with the largest f that keeps f ⊕ g ≤ C, gives a lower bound ⟨f, p⟩ + ⟨g, q⟩.
+A feasible plan's cost is an upper bound.
 """
 
 from typing import NamedTuple
@@ -93,6 +93,8 @@ def certify(
         f, g, value = finite(cost.row_min(search.g)), search.g, cost.inner(plan)
         noise = eps * ((jnp.abs(f) * p).sum() + (jnp.abs(g) * q).sum())
         gap = jnp.abs(value - (f * p).sum() - (g * q).sum()) + noise
+        # Far from the optimum, potentials of 0 may prove more.
+        f, gap = jnp.where(gap < value, f, 0), jnp.where(gap < value, gap, value)
         imbalance = marginal_error(*plan.sums(), p, q)
         error = jnp.maximum(gap / jnp.maximum(value, LEAST_VALUE * typical), imbalance)
 

@@ -5,7 +5,7 @@ of pairs, and the whole matrix is only read to draw up the next list.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import lax
@@ -69,7 +69,7 @@ def _choose(stage: Stage, size: int) -> _Choice:
         depth = taken + choice.depth
         rows = jnp.maximum(jnp.log(p), 1 - depth)  # a row always keeps its best pair
         marks = cost.near(f + depth / beta, g, rows / beta, jnp.log(q) / beta)
-        fill = marks.count().astype(beta.dtype) / size
+        fill = marks.total().astype(beta.dtype) / size
         return _Choice(marks, fill <= 1, choice.depth * _REFILL / fill)
 
     start = _Choice(Marks.none(p.size, q.size), jnp.asarray(False), jnp.full_like(beta, _DEEPEST))
@@ -99,7 +99,7 @@ class NewtonPath:
         beta = stage.problem.beta
 
         def run(cost: Dense | Shortlist, wanted: Array) -> tuple[_Outcome, KL]:
-            geometry = KL(stage.problem._replace(cost=cost), stage.anchor)
+            geometry = KL(stage.problem._replace(cost=cast(Dense, cost)), stage.anchor)
             goal = stage.goal._replace(steps=jnp.where(wanted, stage.goal.steps, 0))
             progress, stalled = self.method.run(geometry, goal)
             # The multipliers (β₂g₂ − β₁g₁) / (β₂ − β₁) extrapolate g in 1/β to 0.
@@ -114,7 +114,7 @@ class NewtonPath:
             def on_shortlist(_: tuple[_Outcome, Sparse]) -> tuple[_Outcome, Sparse]:
                 costs = Sparse.of(self.problem.cost, marks, self.size, unused=jnp.inf)
                 outcome, geometry = run(Shortlist(costs), listed)
-                return outcome, geometry.plan(outcome.progress.point.offsets)
+                return outcome, cast(Sparse, geometry.plan(outcome.progress.point.offsets))
 
             outcome, plan = when(listed, on_shortlist, (_blank(stage), plan))
             outcome = when(~listed, lambda _: run(self.problem.cost, ~listed)[0], outcome)

@@ -44,9 +44,9 @@ def exact_transport(
     """Minimise ⟨P, cost⟩ over plans P with row sums p and column sums q, with a certificate.
 
     A converged plan has these marginals to rounding error, and the potentials satisfy
-    f ⊕ g ≤ cost, so the optimum lies between ⟨f, p⟩ + ⟨g, q⟩ and `linear`. `error` is the gap between
-    the two, relative to the plan's cost above the row and column minima. Where several plans are
-    optimal, the result mixes them.
+    f ⊕ g ≤ cost, so the optimum lies between ⟨f, p⟩ + ⟨g, q⟩ and `linear`. `error` is the gap
+    between the two, relative to the plan's cost above the row and column minima. Where several
+    plans are optimal, the result mixes them.
 
     The gradient of `linear` is the plan in the cost, and the potentials in the weights. The plan
     and the potentials have no derivative.
@@ -98,7 +98,7 @@ def _solve(asked: Request) -> tuple[Certificate, Array, Array]:
     method, warm = asked.method, _warm(asked, minima, cold, typical)
     path: Path
     if isinstance(method, IPOT):
-        path = ProximalPath(problem, cold, warm.g, method.step / typical, asked.max_iter)
+        path = ProximalPath(problem, cold, warm.g, jnp.divide(method.step, typical), asked.max_iter)
     else:
         assert isinstance(method, PSN)
         path = NewtonPath(problem, cold, warm, method, asked.max_iter)

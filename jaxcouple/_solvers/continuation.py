@@ -183,4 +183,6 @@ def continuation(
         progress, stalled = method.run(geometry(stage.problem, stage.anchor), stage.goal)
         return stages.after(state, stage, progress, stalled)
 
-    return lax.while_loop(lambda state: state.solution.status == RUNNING, run, stages.start).solution
+    return lax.while_loop(
+        lambda state: state.solution.status == RUNNING, run, stages.start
+    ).solution

@@ -4,13 +4,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxcouple._costs.dense import Dense
-from jaxcouple._geometry.base import Geometry, Problem
+from jaxcouple._costs.dense import Dense, Matrix
+from jaxcouple._geometry.base import Geometry, Offsets, Problem
 from jaxcouple._marginals import Marginals, marginal_error, marginals
 from jaxcouple._numerics import differentiated_as
 from jaxcouple._results import Coupling, Status
 from jaxcouple._solvers.continuation import Solution, Warm, continuation
 from jaxcouple._solvers.implicit import dual, optimum, potentials, tracked
+from jaxcouple._solvers.method import Method
 from jaxcouple._solvers.reduction import Reduction, reduce
 from jaxcouple._solvers.request import Request
 from jaxcouple._solvers.unrolled import Unrolled
@@ -63,6 +64,7 @@ class Task:
         cold, warm = lax.stop_gradient((cold, warm))
         if isinstance(method, Unrolled):
             return method.solve(problem, cold, warm, max_iter)
+        assert isinstance(method, Method)
         problem = lax.stop_gradient(problem)
         return continuation(self.geometry, problem, cold, warm, method, tol, max_iter)
 
@@ -86,24 +88,24 @@ class Task:
         )
         problem = Problem(problem.cost, p, q, beta)
         anchor = anchor._replace(lift=jnp.where(failed, -jnp.inf, anchor.lift))
-        unrolled = isinstance(self.request.method, Unrolled)
-        if unrolled:
-            objective = dual(geometry, problem, anchor, offsets)
-        else:
-            offsets = tracked(geometry, problem, anchor, offsets)
-            objective = optimum(geometry, problem, anchor, offsets, penalty)
 
         def checked(value: Array) -> Array:
             return jnp.where(failed, jnp.nan, value)
 
-        plan = geometry(problem, anchor).plan(offsets).map(lambda entry: checked(mass * entry))
-        linear = self.cost.inner(plan)
-        if not unrolled:
+        def plan_at(offsets: Offsets) -> Matrix:
+            return geometry(problem, anchor).plan(offsets).map(lambda entry: checked(mass * entry))
+
+        if isinstance(self.request.method, Unrolled):
+            plan, objective = plan_at(offsets), dual(geometry, problem, anchor, offsets)
+            linear = self.cost.inner(plan)
+        else:
+            offsets = tracked(geometry, problem, anchor, offsets)
+            plan, objective = plan_at(offsets), optimum(geometry, problem, anchor, offsets, penalty)
             # The plan's derivative is of order 1/ε. Taking the anchor out of the cost leaves a
             # factor of order ε for it to multiply, where the cost itself would magnify rounding.
             f, g = anchor.rounded(q)
             twin = self.cost.inner(plan, anchor) + mass * ((f * p).sum() + (g * q).sum())
-            linear = differentiated_as(linear, twin)
+            linear = differentiated_as(self.cost.inner(plan), twin)
         f, g = potentials(geometry, problem, anchor, offsets)
         gauge, (_, gain) = (g * q).sum(), geometry.unit_mass(beta, safe_mass)
         error = lax.stop_gradient(marginal_error(*plan.sums(), mass * p, mass * q) / safe_mass)

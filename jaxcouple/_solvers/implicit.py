@@ -37,7 +37,10 @@ def _solve(system: System, rhs: Change) -> Change:
     name, steps = rhs.col.dtype.name, _STEPS_PER_COLUMN * rhs.col.size + _EXTRA_STEPS
     scale = sum(jnp.abs(part).max() for part in jax.tree.leaves(rhs))
     scale = jnp.where(scale > 0, scale, 1)
-    rhs, width = jax.tree.map(lambda part: part / scale, rhs), sparse_width(system.rows.size, rhs.col.size)
+    rhs, width = (
+        jax.tree.map(lambda part: part / scale, rhs),
+        sparse_width(system.rows.size, rhs.col.size),
+    )
     if width:
         # What is dropped raises the diagonal by less than the ridge does.
         shares = (jnp.asarray(_DROPPED * _RIDGE[name], rhs.col.dtype),)

@@ -138,7 +138,7 @@ class System(NamedTuple):
         def choose(state: _Choice) -> _Choice:
             share = jnp.stack(shares)[state.tried]
             marks = matrix.above(left, right, share * row_sums, share * col_sums)
-            return _Choice(marks, marks.count() <= size, state.tried + 1)
+            return _Choice(marks, marks.total() <= size, state.tried + 1)
 
         start = _Choice(Marks.none(left.size, right.size), jnp.asarray(False), jnp.int32(0))
         marks, fits, _ = lax.while_loop(untried, choose, start)

@@ -25,8 +25,8 @@ _CG_STEPS = 200
 _RIDGE = 8
 # Below this error, a step that gains less than `_SLOW` is being held back by float32 weights.
 _FINE, _SLOW = 1e-5, 0.5
-# The sparse system drops the entries under this share of their lines, per unit of error, so they act
-# as damping that keeps Newton's rate. If too many are left, the second share is per √error.
+# The sparse system drops the entries under this share of their lines, per unit of error, which
+# keeps Newton's rate. If too many are left, it tries the second share, per √error.
 _DROPPED, _LAX = 0.01, 0.001
 # The line search: the share of the predicted gain to insist on, the cut, and the most trials.
 _ARMIJO, _BACKTRACK, _TRIALS = 1e-4, 0.3, 8
@@ -50,9 +50,7 @@ def _system(stage: Geometry, point: Point, precise: bool) -> System:
     )
 
 
-def _direction(
-    stage: Geometry, progress: Progress, goal: Goal, width: int
-) -> tuple[Change, Array]:
+def _direction(stage: Geometry, progress: Progress, goal: Goal, width: int) -> tuple[Change, Array]:
     """The Newton step per unit of error, and whether it took the dense system in float64.
 
     At that scale, float32 products cannot underflow.

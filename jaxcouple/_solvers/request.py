@@ -1,7 +1,7 @@
 """The arguments that the maps and the transport functions share."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, Protocol, TypeAlias
 
 from jaxtyping import Array, ArrayLike
 
@@ -16,7 +16,6 @@ from jaxcouple._inputs import (
 )
 from jaxcouple._results import Coupling
 from jaxcouple._solvers.ipeot import IPEOT
-from jaxcouple._solvers.method import Method
 from jaxcouple._solvers.newton import Newton
 from jaxcouple._solvers.psn import PSN
 from jaxcouple._solvers.sinkhorn import Sinkhorn
@@ -28,13 +27,21 @@ KL_METHODS = (PSN, Sinkhorn, IPEOT, Unrolled)
 EUCLIDEAN_METHODS = (Newton,)
 
 
+class AnyMethod(Protocol):
+    """What a request needs of a method, whether or not it runs on the continuation."""
+
+    max_iter: ClassVar[int]
+
+    def valid(self) -> ArrayLike: ...
+
+
 class Request(NamedTuple):
     """Checked arguments, with their defaults filled in."""
 
     matrix: Array
     p: Array | None
     q: Array | None
-    method: Method | Unrolled
+    method: AnyMethod
     tol: Array
     max_iter: Array
     init: tuple[Array, Array, Array] | None  # f, g and ε
@@ -49,8 +56,8 @@ def request(
     matrix: Values,
     p: Values | None,
     q: Values | None,
-    methods: Sequence[type[Method | Unrolled]],
-    method: Method | Unrolled | None,
+    methods: Sequence[type[AnyMethod]],
+    method: AnyMethod | None,
     tol: ArrayLike | None,
     max_iter: ArrayLike | None,
     init: Coupling | None,

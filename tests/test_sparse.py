@@ -1,0 +1,111 @@
+"""The sparse Newton step, its preconditioner and its derivatives against the dense ones."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcouple as jc
+from bench.problems import transport_problems
+from jaxcouple._costs.dense import Dense, Matrix
+from jaxcouple._costs.sparse import Sparse
+from jaxcouple._exact.scale import typical_cost
+from jaxcouple._geometry.base import Change, Weights
+from jaxcouple._solvers import implicit
+from jaxcouple._solvers.linear import System
+from tests.helpers import INF, close, member, problem, quick_jit, solved, under_jit
+
+COST, P, Q = problem(30, 40)
+
+
+@pytest.mark.parametrize("shape", [(1, 5), (33, 7), (64, 3), (70, 50)])
+def test_the_list_holds_exactly_the_marked_entries(shape):
+    rng, (m, n) = np.random.default_rng(0), shape
+    matrix, rows, cols = rng.random(shape), rng.uniform(0.7, 1, m), rng.uniform(0.7, 1, n)
+    matrix[-1] = 2  # a row that takes every column
+    marked = matrix > np.minimum(rows[:, None], cols)
+
+    def select(matrix):
+        marks = matrix.above(np.ones(m), np.ones(n), rows, cols)
+        return marks.total(), Sparse.of(matrix, marks, marked.sum() + 3).todense().entries
+
+    total, kept = quick_jit(select)(Matrix(matrix))
+    assert total == marked.sum()
+    np.testing.assert_array_equal(kept, matrix * marked)
+
+
+def chain(n=300):
+    """A path whose links span twelve orders of magnitude, over a faint dense background."""
+    rng = np.random.default_rng(0)
+    w = np.eye(n) + np.diag(10 ** rng.uniform(-12, 0, n - 1), 1) + 1e-22
+    rows, cols = w.sum(1), w.sum(0)
+    weights = Weights(Matrix(w), np.ones(n), np.ones(n), rows, cols)
+    whole = np.block([[np.diag(rows), w], [w.T, np.diag(cols + 1e-10)]])
+    return System(weights, rows, cols + 1e-10), whole, rng.normal(size=2 * n)
+
+
+def test_clusters_solve_what_the_diagonal_cannot():
+    system, whole, exact = chain()
+    rhs = Change(*np.split(whole @ exact, 2))
+
+    def energy_error(solution):
+        error = np.concatenate(solution) - exact
+        return np.sqrt(error @ whole @ error / (exact @ whole @ exact))
+
+    sparse = quick_jit(lambda system, share: system.solve_sparse(rhs, 0, 60, 2, (share,)))
+    solution, fits = sparse(system, 1e-18)
+    assert fits and energy_error(solution) < 1e-8
+    assert energy_error(quick_jit(lambda system: system.solve(rhs, 0, 60))(system)) > 1e-5
+    solution, fits = sparse(system, 1e-30)  # the background counts, and overflows the list
+    assert not fits and not np.concatenate(solution).any()
+
+
+def test_typical_cost_is_just_under_the_median(dtype):
+    rng, typical = np.random.default_rng(0), quick_jit(lambda c, top: typical_cost(Dense(c), top))
+    for scale in (1e-30, 1, 1e20):
+        cost = (scale * np.exp(3 * rng.normal(size=(21, 21)))).astype(dtype)
+        cost[:8], cost[8:10], cost[10, 0] = 0, INF, 1e35
+        median = np.median(cost[10:])
+        assert median / 1.0101 <= typical(cost, cost[10, 0]) <= median
+
+
+@pytest.mark.parametrize(
+    ("transport", "method"), [(jc.entropic_transport, jc.PSN), (jc.quadratic_transport, jc.Newton)]
+)
+def test_sparse_steps_reach_the_dense_solution(dtype, transport, method):
+    """In one batch: plans too dense for the list, and plans that fit."""
+    epsilons = np.array([10, 1e-2, 1e-3, 1e-4], dtype)
+    results = quick_jit(
+        jax.vmap(lambda epsilon: transport(COST, P, Q, epsilon=epsilon, method=method(width=3)))
+    )(epsilons)
+    for index, epsilon in enumerate(epsilons):
+        solved(member(results, index), P, Q)
+        dense = under_jit(transport, COST, P, Q, epsilon=epsilon, method=method(width=0))
+        close(results.plan[index], dense.plan)
+
+
+def test_sparse_derivatives_agree_with_finite_differences(monkeypatch):
+    monkeypatch.setattr(implicit, "sparse_width", lambda m, n: 4)
+    cost, p, q = problem(31, 41)  # a shape of its own, which has no cached trace
+    weight, change = np.random.default_rng(0).normal(size=(2, *cost.shape))
+
+    def loss(t, epsilon):
+        result = jc.entropic_transport(
+            cost + t * epsilon * change, p, q, epsilon=epsilon, tol=1e-14
+        )
+        return (result.plan * weight).sum()
+
+    both = quick_jit(jax.value_and_grad(loss))
+    for epsilon in (1e-1, 2e-4):  # the first does not fit
+        expected = (both(1e-4, epsilon)[0] - both(-1e-4, epsilon)[0]) / 2e-4
+        assert abs(expected) > 1e-4
+        close(both(0.0, epsilon)[1], expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("epsilon", [1e-5, 1e-6])
+def test_very_small_epsilon_on_images_and_clouds(data, epsilon):
+    for cost, p, q in transport_problems(data).values():
+        result = jc.entropic_transport(cost, p, q, epsilon=epsilon, method=jc.PSN(width=4))
+        solved(result, p, q)
+        f, g = np.asarray(result.row_potential), np.asarray(result.col_potential)
+        close(result.plan, np.outer(p, q) * jnp.exp((f[:, None] + g - cost) / epsilon), atol=1e-10)
