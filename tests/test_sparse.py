@@ -102,6 +102,15 @@ def test_sparse_derivatives_agree_with_finite_differences(monkeypatch):
         close(both(0.0, epsilon)[1], expected, atol=1e-8)
 
 
+def test_large_problems_lower_for_accelerators():
+    """At this size the sparse system is the default, forward and backward."""
+    slope = jax.jit(jax.grad(lambda cost: jc.entropic_transport(cost, epsilon=1e-5).linear))
+    with jax.enable_x64(False):
+        cost = jax.ShapeDtypeStruct((2048, 2048), jnp.float32)
+        program = jax.export.export(slope, platforms=("cpu", "cuda", "tpu"))(cost).mlir_module()
+    assert "stablehlo.popcnt" in program and "callback" not in program
+
+
 @pytest.mark.parametrize("epsilon", [1e-5, 1e-6])
 def test_very_small_epsilon_on_images_and_clouds(data, epsilon):
     for cost, p, q in transport_problems(data).values():

@@ -38,7 +38,7 @@ class _Position(NamedTuple):
     state: State
     beta: Float[Array, ""]  # of the last stage
     listed: Bool[Array, ""]  # whether that ran on a shortlist
-    plan: Sparse  # its plan, if so
+    kernel: Sparse  # its kernel, if so
 
     @property
     def solution(self) -> Solution:
@@ -88,11 +88,11 @@ class NewtonPath:
         self.method = replace(method, width=0)
         self.stages = Continuation(KL, problem, cold, warm, self.method, zero, max_iter)
         places = jnp.zeros(self.size, jnp.uint32)
-        plan = Sparse(places.astype(zero.dtype), places, places, (m, n))
-        self.start = _Position(State.at(KL, problem, cold, warm), warm.beta, zero > 0, plan)
+        kernel = Sparse(places.astype(zero.dtype), places, places, (m, n))
+        self.start = _Position(State.at(KL, problem, cold, warm), warm.beta, zero > 0, kernel)
 
     def advance(self, position: _Position, accuracy: Array) -> tuple[_Position, Estimate]:
-        schedule, plan = position.state.schedule, position.plan
+        schedule, kernel = position.state.schedule, position.kernel
         schedule = schedule._replace(rough=jnp.minimum(schedule.rough, accuracy))
         state = position.state._replace(schedule=schedule)
         stage = self.stages.next(state)
@@ -114,21 +114,23 @@ class NewtonPath:
             def on_shortlist(_: tuple[_Outcome, Sparse]) -> tuple[_Outcome, Sparse]:
                 costs = Sparse.of(self.problem.cost, marks, self.size, unused=jnp.inf)
                 outcome, geometry = run(Shortlist(costs), listed)
-                return outcome, cast(Sparse, geometry.plan(outcome.progress.point.offsets))
+                return outcome, cast(Sparse, geometry.kernel)
 
-            outcome, plan = when(listed, on_shortlist, (_blank(stage), plan))
+            outcome, kernel = when(listed, on_shortlist, (_blank(stage), kernel))
             outcome = when(~listed, lambda _: run(self.problem.cost, ~listed)[0], outcome)
         else:
             outcome, listed = run(self.problem.cost, jnp.asarray(True))[0], position.listed
         state = self.stages.after(state, stage, outcome.progress, outcome.stalled)
-        return _Position(state, beta, listed, plan), outcome.estimate
+        return _Position(state, beta, listed, kernel), outcome.estimate
 
     def plan(self, position: _Position) -> Matrix:
-        def dense() -> Matrix:
-            problem, solution = self.problem._replace(beta=position.beta), position.solution
-            return KL(problem, solution.anchor).plan(solution.offsets)
+        problem, (anchor, (u, v), *_) = self.problem._replace(beta=position.beta), position.solution
 
-        return lax.cond(position.listed, position.plan.todense, dense) if self.size else dense()
+        def whole() -> Matrix:
+            return KL(problem, anchor).kernel
+
+        kernel = lax.cond(position.listed, position.kernel.todense, whole) if self.size else whole()
+        return kernel.scaled(problem.p * u, problem.q * v)
 
 
 def _blank(stage: Stage) -> _Outcome:
