@@ -146,6 +146,7 @@ def hard_problems():
         "forbidden": (np.where(rng.random((M, N)) < 0.5, INF, COST), P, Q),
         "blocks": (np.where(blocks, COST, INF), uniform(M), uniform(N)),
         "optimum of 0": (np.where(np.eye(M, N), 0, COST), P, np.r_[P, np.zeros(N - M)]),
+        "lost in offsets": (1e-2 * line + 1e4 * rng.random(N) + rng.random((M, 1)), P, Q),
         "light lines": (COST, *(w * np.where(rng.random(len(w)) < 0.3, 1e-20, 1) for w in (P, Q))),
     }
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._costs.marks import Marks
+from jaxcouple._numerics import finite
 
 # A float32 product adds its terms one by one, and past this many its drift nears the default
 # tolerance. Longer sums use a reduction, which adds in a tree and takes about twice as long.
@@ -107,9 +108,10 @@ class Dense(NamedTuple):
         """f ⊕ g − C."""
         return anchor.slack(self.entries, lambda f: f[:, None], lambda g: g)
 
-    def less(self, anchor: Anchor) -> "Dense":
-        """C − f ⊕ g."""
-        return Dense(-self._slack(anchor))
+    def reduced(self, f: Float[Array, " m"], g: Float[Array, " n"]) -> "Dense":
+        """C less its row minima f and its column minima, of which g is the rounded value."""
+        entries = -self._slack(Anchor.of(f, g))
+        return Dense(entries - finite(entries.min(0)))
 
     def row_min(self, g: Float[Array, " n"] | None = None) -> Float[Array, " m"]:
         """The row minima of C, or of C − 0 ⊕ g."""

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from jaxcouple._costs.anchor import Anchor
 from jaxcouple._costs.dense import Dense
 from jaxcouple._exact.certificate import LEAST_VALUE, Certificate, certify
 from jaxcouple._exact.ipot import IPOT, ProximalPath
@@ -20,7 +19,7 @@ from jaxcouple._results import Coupling, Status
 from jaxcouple._solvers.continuation import Warm
 from jaxcouple._solvers.coupling import Task
 from jaxcouple._solvers.psn import PSN
-from jaxcouple._solvers.reduction import Reduction, reduce
+from jaxcouple._solvers.reduction import Reduction
 from jaxcouple._solvers.request import Request, request
 
 # By dtype, the default bound on the relative gap.
@@ -87,10 +86,9 @@ def _warm(asked: Request, minima: Reduction, cold: Reduction, typical: Array) ->
 def _solve(asked: Request) -> tuple[Certificate, Array, Array]:
     """The certificate at mass 1, and its potentials for the user's cost."""
     task, limits = Task(KL, asked, maximize=False), jnp.finfo(asked.tol.dtype)
-    (cost, p, q, one), minima = task.problem(jnp.ones_like(asked.tol))
-    reduced = cost.less(Anchor.of(minima.f, minima.g))
-    # The minima were rounded, so those of the reduced cost are not quite 0.
-    cold = reduce(Problem(reduced, p, q, one))._replace(status=minima.status)
+    (cost, p, q, _), minima = task.problem(jnp.ones_like(asked.tol))
+    reduced, zero_f, zero_g = cost.reduced(minima.f, minima.g), jnp.zeros_like(p), jnp.zeros_like(q)
+    cold = Reduction(zero_f, zero_g, reduced.spread(zero_f, zero_g), minima.status)
     typical = typical_cost(reduced, cold.spread)
     last = _WORST_GAP / (LEAST_VALUE * jnp.clip(asked.tol, limits.eps, 1)) / typical
     problem = Problem(reduced, p, q, jnp.minimum(last, limits.max / _WORST_GAP))
