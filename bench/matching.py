@@ -12,7 +12,7 @@ import scipy.optimize
 import jaxcouple as jc
 from bench import graphs
 from bench.graphs import Instance, Planted
-from bench.measure import Job
+from bench.measure import Job, PeakMemory
 from bench.report import Table
 from bench.solvers import Run
 
@@ -71,13 +71,31 @@ def matching(data: Path | None) -> Iterator[Table]:
     yield Table(title, jobs, "node accuracy", peers=False, digits=".3f")
 
 
+def _weighed(pairs: list[Planted]) -> Run:
+    jax.clear_caches()  # earlier programs are no part of this one's memory
+    solve = _ours(pairs)
+
+    def run(tol: float) -> tuple[list[np.ndarray], float]:
+        with PeakMemory() as memory:
+            matches = solve(tol)
+        return matches, memory.total
+
+    return run
+
+
+def _with_memory(pairs: list[Planted], output: tuple) -> tuple[float, str]:
+    nodes, remark = _accuracy(pairs, output[0])
+    return nodes, f"{remark}, {output[1] / 1e9:.2f} GB"
+
+
 def networks(data: Path | None) -> Iterator[Table]:
     """The default matcher on graphs of 4000 to 5300 nodes, two of them very sparse."""
     jobs = []
     for name in graphs.LARGE if data else [graphs.GENERATED]:
         job, pairs = _jobs(data, name)
-        jobs.append(job("Annealed", partial(_ours, pairs)))
-    yield Table("Time, node accuracy and edges; means of three shuffles", jobs, digits=".3f")
+        jobs.append(job("Annealed", partial(_weighed, pairs), judge=partial(_with_memory, pairs)))
+    title = "Time, node accuracy and edges (means of three shuffles), and the process's peak memory"
+    yield Table(title, jobs, digits=".3f")
 
 
 def precision(data: Path | None) -> Iterator[Table]:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxcouple as jc
-from bench import judges, matching, problems, solvers
+from bench import exact, judges, matching, problems, solvers
 from bench.measure import Job
 from bench.report import Table
 from bench.solvers import compiled
@@ -214,5 +214,6 @@ SUITES = {
         gradient,
         compilation,
         *matching.SUITES,
+        *exact.SUITES,
     )
 }

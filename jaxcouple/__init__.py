@@ -4,6 +4,8 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from jaxcouple._assignment.assign import assign
+from jaxcouple._exact.ipot import IPOT
+from jaxcouple._exact.transport import exact_transport
 from jaxcouple._maps import (
     adaptive_softassign,
     project_euclidean,
@@ -35,6 +37,7 @@ __all__ = [
     "DSPFP",
     "FRAM",
     "IPEOT",
+    "IPOT",
     "PSN",
     "Annealed",
     "Assignment",
@@ -47,6 +50,7 @@ __all__ = [
     "adaptive_softassign",
     "assign",
     "entropic_transport",
+    "exact_transport",
     "gromov_wasserstein",
     "match_graphs",
     "project_euclidean",

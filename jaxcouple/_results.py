@@ -107,6 +107,10 @@ class Coupling(_Result):
         error: (‖plan·1 − p‖₁ + ‖planᵀ·1 − q‖₁) / Σp, measured on `plan`.
         iterations: Sweeps and Newton steps, over all stages.
         status: A value of `Status`.
+
+    For exact transport, `strength` is inf, `epsilon` is 0, and `error` covers the relative gap too.
+    For `soft_match` and `gromov_wasserstein`, `linear` is the objective without its entropy,
+    `iterations` counts matching steps, and `error` covers the fixed point's residual too.
     """
 
     plan: Float[Array, "m n"]

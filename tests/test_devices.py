@@ -30,6 +30,8 @@ CALLS = {
     "sdsn": lambda x: (x * jc.sdsn(jax.lax.stop_gradient(x)).plan).sum(),
     "entropic_transport": lambda x: jc.entropic_transport(x).linear,
     "quadratic_transport": lambda x: jc.quadratic_transport(x, epsilon=1.0).linear,
+    "exact_transport": lambda x: jc.exact_transport(x).linear,
+    "exact_transport IPOT": lambda x: jc.exact_transport(x, method=jc.IPOT()).linear,
     "assign": lambda x: jc.assign(x).objective,
     "match_graphs": lambda x: jc.match_graphs(x, x).objective,
     "match_graphs sparse": lambda x: jc.match_graphs(listed(x), listed(x)).objective,

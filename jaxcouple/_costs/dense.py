@@ -6,13 +6,18 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcouple._costs.anchor import Anchor, two_sum
+from jaxcouple._costs.anchor import Anchor
+from jaxcouple._costs.marks import Marks
+from jaxcouple._numerics import finite
 
 # A float32 product adds its terms one by one, and past this many its drift nears the default
 # tolerance. Longer sums use a reduction, which adds in a tree and takes about twice as long.
 _LONGEST_PLAIN_SUM = 128
+# On CPU, a float64 `exp` on its own runs in a library kernel, three times faster than when it is
+# fused with the slack. From this many entries on, that is worth a second pass.
+_LEAST_APART = 2**17
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -57,6 +62,15 @@ class Matrix(NamedTuple):
         factor = y.astype(self.entries.dtype)[:, None]
         return Matrix(factor * self.entries * self.entries).tdot(y)
 
+    def above(self, y: Array, x: Array, rows: Array, cols: Array) -> Marks:
+        """Where diag(y) M diag(x) exceeds its row's bound or its column's."""
+
+        def test(block: Callable[[Array], Array]) -> Array:
+            scaled = Matrix(block(self.entries)).scaled(block(y), x)
+            return scaled.entries > jnp.minimum(block(rows)[:, None], cols)
+
+        return Marks.of(len(y), len(x), test)
+
     def peaks(self, axis: int) -> Array:
         """The maxima along an axis."""
         return self.entries.max(axis)
@@ -68,6 +82,9 @@ class Matrix(NamedTuple):
     def shifted(self, y: Float[Array, " m"] | None, x: Float[Array, " n"] | None) -> "Matrix":
         """M + y ⊕ x, where None stands for 0."""
         return Matrix(self.entries + ((0 if y is None else y[:, None]) + (0 if x is None else x)))
+
+    def plus(self, other: "Matrix") -> "Matrix":
+        return Matrix(self.entries + other.entries)
 
     def map(self, function: Callable[[Array], Array]) -> "Matrix":
         """`function` of every entry."""
@@ -89,12 +106,16 @@ class Dense(NamedTuple):
 
     def _slack(self, anchor: Anchor) -> Array:
         """f ⊕ g − C."""
-        row, col, lift = anchor
-        total, lost = two_sum(row.high[:, None], col.high)
-        return ((total - self.entries) + (lost + (row.low[:, None] + col.low))) + lift[:, None]
+        return anchor.slack(self.entries, lambda f: f[:, None], lambda g: g)
 
-    def row_min(self) -> Float[Array, " m"]:
-        return self.entries.min(1)
+    def reduced(self, f: Float[Array, " m"], g: Float[Array, " n"]) -> "Dense":
+        """C less its row minima f and its column minima, of which g is the rounded value."""
+        entries = -self._slack(Anchor.of(f, g))
+        return Dense(entries - finite(entries.min(0)))
+
+    def row_min(self, g: Float[Array, " n"] | None = None) -> Float[Array, " m"]:
+        """The row minima of C, or of C − 0 ⊕ g."""
+        return (self.entries if g is None else self.entries - g).min(1)
 
     def col_min(self, f: Float[Array, " m"]) -> Float[Array, " n"]:
         """The column minima of C − f ⊕ 0."""
@@ -102,22 +123,48 @@ class Dense(NamedTuple):
 
     def top_slack(self, anchor: Anchor) -> Float[Array, " m"]:
         """The row maxima of f ⊕ g − C; −inf where nothing is allowed."""
-        return self._slack(anchor).max(1)
+        slack = lax.stop_gradient(self._slack(anchor))
+        # On CPU this fuses with the slack, and takes half as long as `max`.
+        least = jnp.asarray(-jnp.inf, slack.dtype)
+        return lax.reduce(slack, least, lambda a, b: jnp.where(a > b, a, b), (1,))
+
+    def near(self, f: Array, g: Array, rows: Array, cols: Array) -> Marks:
+        """Where C − f ⊕ g is under its row's bound or its column's."""
+
+        def test(block: Callable[[Array], Array]) -> Array:
+            bound = jnp.maximum(block(rows)[:, None], cols)
+            return block(self.entries) - g < block(f)[:, None] + bound
+
+        return Marks.of(len(f), len(g), test)
 
     def spread(self, f: Array, g: Array) -> Float[Array, ""]:
         """The largest allowed entry of C − f ⊕ g, or 0."""
         return jnp.where(self.entries < jnp.inf, (self.entries - f[:, None]) - g, 0).max()
 
+    def count_positive(self, bound: ArrayLike) -> Float[Array, ""]:
+        """How many entries lie strictly between 0 and `bound`."""
+        between = (self.entries > 0) & (self.entries < bound)
+        return between.sum(0, dtype=jnp.int32).sum(dtype=self.entries.dtype)
+
+    def affordable(self, dear: Array, y: Float[Array, " m"], x: Float[Array, " n"]) -> Matrix:
+        """y xᵀ where the cost is under `dear`, and 0 elsewhere."""
+        return Matrix(jnp.where(self.entries < dear, y[:, None] * x, 0))
+
     def tempered(self, anchor: Anchor, beta: Array, link: Callable[[Array], Array]) -> Matrix:
         """link(β(f ⊕ g − C)), with finite derivatives at forbidden pairs."""
         slack = self._slack(anchor)
         allowed = jnp.isfinite(slack)
-        return Matrix(link(jnp.where(allowed, beta * jnp.where(allowed, slack, 0), -jnp.inf)))
+        slack = jnp.where(allowed, beta * jnp.where(allowed, slack, 0), -jnp.inf)
+        if link is jnp.exp and slack.dtype == jnp.float64 and slack.size >= _LEAST_APART:
+            return Matrix(lax.cond(beta > 0, link, link, slack))  # nothing fuses across a `cond`
+        return Matrix(link(slack))
 
     def inner(self, plan: Matrix, anchor: Anchor | None = None) -> Float[Array, ""]:
         """⟨plan, C⟩, or ⟨plan, C − f ⊕ g⟩."""
         entries = self.entries if anchor is None else -self._slack(anchor)
-        return (plan.entries * jnp.where(plan.entries > 0, entries, 0)).sum()
+        used = plan.entries > 0
+        # With the outer `where`, one matrix is stored for the sum, and not two.
+        return jnp.where(used, plan.entries * jnp.where(used, entries, 0), 0).sum()
 
     def deviation(self, p: Array, q: Array) -> Float[Array, ""]:
         """The standard deviation of the allowed costs under pqᵀ."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcouple._maps import adaptive_softassign
-from jaxcouple._matching.directions import ROUGH, carried, cold, positive, standardised
+from jaxcouple._matching.directions import DENSE, ROUGH, carried, cold, positive, standardised
 from jaxcouple._matching.graphs import Graphs
 from jaxcouple._matching.loop import Matcher, Start
 from jaxcouple._matching.polytope import Polytope
@@ -50,7 +50,7 @@ class ASM(Matcher):
     def direction(self, score: Array, polytope: Polytope, state: _State) -> tuple[Array, _State]:
         score, p, q = standardised(score, polytope), polytope.p, polytope.q
         result = adaptive_softassign(
-            score, p, q, eta=self.eta, gamma=state.gamma, tol=ROUGH, init=state.init
+            score, p, q, eta=self.eta, gamma=state.gamma, method=DENSE, tol=ROUGH, init=state.init
         )
         gamma = jnp.maximum(result.strength / polytope.log_size() - _BACK, _FIRST)
         return result.plan, _State(gamma, carried(result))

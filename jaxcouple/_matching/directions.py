@@ -9,9 +9,12 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxcouple import _maps
 from jaxcouple._matching.polytope import Polytope
 from jaxcouple._results import Coupling
+from jaxcouple._solvers.psn import PSN
 
 # The potentials go on improving from one matching step to the next.
-ROUGH, STEPS = 3e-3, 300
+ROUGH, _STEPS = 3e-3, 300
+# So few Newton steps are taken that the sparse one would not repay its compilation.
+DENSE = PSN(width=0)
 # SDSN stops at an excess mass ζ < 0.1. Clipping only adds mass, so the marginal error is 2ζ.
 _SDSN_TOL, _SDSN_STEPS = 0.2, 5_000
 
@@ -45,8 +48,8 @@ def carried(result: Coupling) -> Coupling:
 
 
 def softassign(score: Array, polytope: Polytope, beta: Array, init: Coupling) -> Coupling:
-    p, q = polytope.p, polytope.q
-    return _maps.softassign(score, p, q, beta=beta, tol=ROUGH, max_iter=STEPS, init=init)
+    options: dict[str, Any] = dict(beta=beta, method=DENSE, tol=ROUGH, max_iter=_STEPS, init=init)
+    return _maps.softassign(score, polytope.p, polytope.q, **options)
 
 
 def sdsn(matrix: Array, polytope: Polytope) -> Array:
