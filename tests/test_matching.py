@@ -164,6 +164,14 @@ def test_scale_of_the_weights_does_not_matter(scale):
     np.testing.assert_array_equal(jc.match_graphs(scale * A, scale * B).match, TRUTH)
 
 
+@pytest.mark.parametrize("offset", [0, 10, 100])
+def test_an_offset_on_every_weight_does_not_matter(offset):
+    weights = np.random.default_rng(0).random(A.shape, np.float32)
+    a = (weights + weights.T) / 2 + offset
+    b, truth = shuffled(a, 0)
+    np.testing.assert_array_equal(jc.match_graphs(a, b).match, truth)
+
+
 def test_node_order_does_not_help():
     a, b, truth = noisy_network(np.random.default_rng(1), 80, 0.1)
     a[:, 60:] = a[60:] = 0  # these nodes can only be guessed

@@ -11,7 +11,7 @@ from jaxcouple._matching.directions import carried, cold, softassign
 from jaxcouple._matching.graphs import Graphs
 from jaxcouple._matching.loop import Matcher, Move, Start
 from jaxcouple._matching.polytope import Polytope
-from jaxcouple._matching.structure import centred_norm, profile, typical_weight
+from jaxcouple._matching.structure import centred_norm, edge_contrast, profile
 from jaxcouple._results import Coupling
 
 # The uniform plan turns unstable at the critical β = n / (‖JAJ‖‖JBJ‖). A start below that lets the
@@ -68,7 +68,7 @@ class Annealed(Matcher):
         return super().valid() & jnp.greater(self.growth, 1) & jnp.isfinite(self.growth)
 
     def relaxed(self, graphs: Graphs) -> Graphs:
-        x, y = (_BLUR * typical_weight(graph) for graph in (graphs.a, graphs.b))
+        x, y = (_BLUR * edge_contrast(graph) for graph in (graphs.a, graphs.b))
         return graphs._replace(blur=(x, y))
 
     def prepare(self, graphs: Graphs, polytope: Polytope, start: Start) -> _State:

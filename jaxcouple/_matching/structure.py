@@ -18,12 +18,18 @@ def _mean(row: Float[Array, "1 n"], nodes: Float[Array, " n"]) -> Array:
     return (nodes * row).sum() / jnp.maximum(nodes.sum(), 1)
 
 
-def typical_weight(adjacency: Adjacency) -> Float[Array, ""]:
-    """Of weights with root mean square 1: their median if log-normal, and near 0 if signs mix."""
+def edge_contrast(adjacency: Adjacency) -> Float[Array, ""]:
+    """How far a typical edge stands out from a typical pair, for weights of root mean square 1.
+
+    It is near 0 if the signs are mixed, or if the graph is complete.
+    """
     dtype = jnp.promote_types(adjacency.weights.dtype, jnp.float32)
-    count = jnp.maximum((adjacency.weights != 0).sum(dtype=dtype), 1)
-    mean = adjacency.weights.sum(dtype=dtype) / count
-    return mean * jnp.abs(mean)
+    present = adjacency.reweighted((adjacency.weights != 0).astype(dtype))
+    degrees = present.right(jnp.ones((1, adjacency.size), dtype))
+    edges, nodes = jnp.maximum(degrees.sum(), 1), (degrees > 0).sum(dtype=dtype)
+    mean = adjacency.weights.sum(dtype=dtype) / edges
+    # The square of the mean is the median, if the weights are log-normal.
+    return mean * jnp.abs(mean) * jnp.maximum(1 - edges / jnp.maximum(nodes * (nodes - 1), 1), 0)
 
 
 def centred_norm(adjacency: Adjacency, nodes: Float[Array, " n"], probe: Array) -> Array:
