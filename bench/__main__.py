@@ -24,6 +24,7 @@ def run_suite(name: str, data: Path | None, out: Path, worker: Worker) -> None:
     """Print the suite's tables, and write them with their plots."""
     page = [f"# {name}\n\n{SUITES[name].__doc__} {_machine()}; time limit {worker.limit:g} s.\n"]
     for index, table in enumerate(SUITES[name](data), 1):
+        worker.stop()  # compiled programs hold memory mappings, of which a process has only so many
         outcomes = []
         progress = tqdm(table.jobs, f"{name} {index}", leave=False)
         for job in progress:

@@ -1,5 +1,6 @@
 """From a pair of graphs to a `Matching`: run the loop from each start, round, and keep the best."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -63,13 +64,12 @@ def search(pair: Pair, options: Options, restarts: int, dtype: np.dtype, patienc
     wide = jnp.promote_types(dtype, jnp.float32)
     rough = polytope._replace(p=polytope.p.astype(wide), q=polytope.q.astype(wide))
 
+    root = jax.random.key(0) if key is None else key
     warm = jnp.asarray(False) if init is None else jnp.isfinite(init).all()
     origin = polytope.start(None if init is None else pair.padded(init))
 
     def attempt(index: Array) -> _Attempt:
-        keys = jax.random.split(
-            jax.random.fold_in(jax.random.key(0) if key is None else key, index), 3
-        )
+        keys = jax.random.split(jax.random.fold_in(root, index), 3)
         start = Start(keys[0], jnp.where(index == 0, _TIES, _SHAKE).astype(wide), warm)
         share = start.noise / jnp.sqrt(polytope.mass())
         plan = polytope.fill((1 - share) * origin + share * polytope.corner(keys[1]))
@@ -87,18 +87,23 @@ def search(pair: Pair, options: Options, restarts: int, dtype: np.dtype, patienc
         value = jnp.where(sound, exact.value_of_match(match), -jnp.inf)
         return _Attempt(plan, match, value, end.steps, status.astype(jnp.int32))
 
-    if restarts == 1:
-        return _package(pair, attempt(jnp.int32(0)))
-    if restarts * origin.size <= _BATCH:
-        attempts = jax.vmap(attempt)(jnp.arange(restarts))
-        return _package(pair, jax.tree.map(lambda part: part[attempts.value.argmax()], attempts))
+    return _package(pair, _best_of(attempt, restarts, together=restarts * origin.size <= _BATCH))
+
+
+def _best_of(attempt: Callable[[Array], _Attempt], count: int, together: bool) -> _Attempt:
+    """The first of the attempts with the highest value."""
+    if count == 1:
+        return attempt(jnp.int32(0))
+    if together:
+        attempts = jax.vmap(attempt)(jnp.arange(count))
+        return jax.tree.map(lambda part: part[attempts.value.argmax()], attempts)
 
     def keep_better(index: Array, best: _Attempt) -> _Attempt:
         new = attempt(index)
         return jax.tree.map(partial(jnp.where, (index == 0) | (new.value > best.value)), new, best)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, jnp.int32(0)))
-    return _package(pair, lax.fori_loop(0, restarts, keep_better, blank))
+    return lax.fori_loop(0, count, keep_better, blank)
 
 
 def _package(pair: Pair, best: _Attempt) -> Matching:
