@@ -89,6 +89,12 @@ def as_size(name: str, value: Any) -> int:
     return int(value)
 
 
+def check_init(init: object, kind: type) -> None:
+    """`init` must be None or a result of this kind."""
+    if init is not None and not isinstance(init, kind):
+        raise ValueError(f"init is a {type(init).__name__}; it needs an earlier {kind.__name__}.")
+
+
 def as_tol(tol: ArrayLike | None, dtype: DTypeLike) -> Array:
     """`tol`, or the dtype's default."""
     return as_array("tol", _DEFAULT_TOL[np.dtype(dtype).name] if tol is None else tol, (), dtype)

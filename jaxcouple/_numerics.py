@@ -11,6 +11,11 @@ def finite(vector: Array) -> Array:
     return jnp.where(jnp.isfinite(vector), vector, 0)
 
 
+def positive(number: ArrayLike) -> Array:
+    """Whether a method's number is positive and finite."""
+    return jnp.greater(number, 0) & jnp.isfinite(number)
+
+
 def inverse(diagonal: Array) -> Array:
     """1 / diagonal, and 0 at a masked entry, which leaves its unknown at 0."""
     real = diagonal > jnp.finfo(diagonal.dtype).tiny

@@ -13,7 +13,7 @@ from jaxcouple._costs.dense import Matrix
 from jaxcouple._exact.path import Estimate, estimate
 from jaxcouple._geometry.base import Problem
 from jaxcouple._geometry.kl import KL
-from jaxcouple._numerics import finite
+from jaxcouple._numerics import finite, positive
 from jaxcouple._results import Status
 from jaxcouple._solvers.continuation import RUNNING, Solution
 from jaxcouple._solvers.reduction import Reduction, proves_infeasible
@@ -38,7 +38,7 @@ class IPOT:
     max_iter: ClassVar[int] = 100_000
 
     def valid(self) -> ArrayLike:
-        return jnp.greater(self.step, 0) & jnp.isfinite(self.step)
+        return positive(self.step)
 
 
 class _State(NamedTuple):

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcouple._maps import adaptive_softassign
-from jaxcouple._matching.directions import DENSE, ROUGH, carried, cold, positive, standardised
+from jaxcouple._matching.directions import DENSE, ROUGH, carried, cold, standardised
 from jaxcouple._matching.graphs import Graphs
 from jaxcouple._matching.loop import Matcher, Start
 from jaxcouple._matching.polytope import Polytope
+from jaxcouple._numerics import positive
 from jaxcouple._results import Coupling
 
 # Its authors' first γ, and how far below the last step's γ the next search starts.

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcouple._matching.directions import carried, cold, positive, softassign, standardised
+from jaxcouple._matching.directions import carried, cold, softassign, standardised
 from jaxcouple._matching.graphs import Graphs
 from jaxcouple._matching.loop import Matcher, Start
 from jaxcouple._matching.polytope import Polytope
+from jaxcouple._numerics import positive
 from jaxcouple._results import Coupling
 
 # Its authors' γ, without and with node attributes.

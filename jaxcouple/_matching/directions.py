@@ -4,7 +4,7 @@ from dataclasses import fields
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxcouple import _maps
 from jaxcouple._matching.polytope import Polytope
@@ -17,11 +17,6 @@ ROUGH, _STEPS = 3e-3, 300
 DENSE = PSN(width=0)
 # SDSN stops at an excess mass ζ < 0.1. Clipping only adds mass, so the marginal error is 2ζ.
 _SDSN_TOL, _SDSN_STEPS = 0.2, 5_000
-
-
-def positive(number: ArrayLike) -> Array:
-    """Whether a method's number is positive and finite."""
-    return jnp.greater(number, 0) & jnp.isfinite(number)
 
 
 def standardised(score: Float[Array, "n n"], polytope: Polytope) -> Float[Array, "n n"]:

@@ -11,7 +11,7 @@ from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcouple._geometry.kl import KL
-from jaxcouple._inputs import as_array, as_max_iter, as_method, as_tol
+from jaxcouple._inputs import as_array, as_max_iter, as_method, as_tol, check_init
 from jaxcouple._matching.graphs import Graphs
 from jaxcouple._matching.loop import ascend
 from jaxcouple._matching.polytope import Polytope
@@ -56,8 +56,7 @@ def settings(
     max_iter: ArrayLike | None,
     init: Coupling | None,
 ) -> Settings:
-    if init is not None and not isinstance(init, Coupling):
-        raise ValueError(f"init is a {type(init).__name__}; it needs an earlier Coupling.")
+    check_init(init, Coupling)
     return Settings(
         as_method(method, KL_METHODS, dtype),
         as_tol(tol, dtype),

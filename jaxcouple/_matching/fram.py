@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxcouple._matching.directions import positive, sdsn, standardised
+from jaxcouple._matching.directions import sdsn, standardised
 from jaxcouple._matching.loop import Matcher
 from jaxcouple._matching.polytope import Polytope
+from jaxcouple._numerics import positive
 
 
 @jax.tree_util.register_dataclass

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
-from jaxcouple._inputs import Values, as_array, as_max_iter, as_method, as_size, as_tol
+from jaxcouple._inputs import Values, as_array, as_max_iter, as_method, as_size, as_tol, check_init
 from jaxcouple._matching.adjacency import Graph
 from jaxcouple._matching.annealed import Annealed
 from jaxcouple._matching.asm import ASM
@@ -136,10 +136,10 @@ def _options(
     key: Array | None,
     init: Matching | None,
 ) -> Options:
-    if init is not None and not isinstance(init, Matching):
-        raise ValueError(f"init is a {type(init).__name__}; it needs an earlier Matching.")
+    check_init(init, Matching)
     try:
-        jax.eval_shape(lambda key: key is None or jax.random.split(key), key)
+        if key is not None:
+            jax.eval_shape(jax.random.split, key)
     except (TypeError, ValueError):
         raise ValueError(f"key is {key!r}; it needs one key, as jax.random.key(0) gives.") from None
     method = as_method(method, _METHODS, pair.dtype)

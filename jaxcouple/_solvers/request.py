@@ -13,6 +13,7 @@ from jaxcouple._inputs import (
     as_method,
     as_optional,
     as_tol,
+    check_init,
 )
 from jaxcouple._results import Coupling
 from jaxcouple._solvers.ipeot import IPEOT
@@ -78,8 +79,7 @@ def request(
 
 
 def _potentials(init: Coupling, matrix: Array) -> tuple[Array, Array, Array]:
-    if not isinstance(init, Coupling):
-        raise ValueError(f"init is a {type(init).__name__}; it needs an earlier Coupling.")
+    check_init(init, Coupling)
     (m, n), dtype = matrix.shape, matrix.dtype
     return (
         as_array("init.row_potential", init.row_potential, (m,), dtype),
