@@ -4,6 +4,9 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from jaxcouple._assignment.assign import assign
+from jaxcouple._costs.given import Grid, PointCloud
+from jaxcouple._costs.plan import Plan
+from jaxcouple._divergence import sinkhorn_divergence
 from jaxcouple._exact.ipot import IPOT
 from jaxcouple._exact.transport import exact_transport
 from jaxcouple._maps import (
@@ -22,7 +25,7 @@ from jaxcouple._matching.fram import FRAM
 from jaxcouple._matching.gromov import gromov_wasserstein
 from jaxcouple._matching.match import match_graphs, quadratic_assignment
 from jaxcouple._matching.soft import soft_match
-from jaxcouple._results import Assignment, Coupling, Matching, Status
+from jaxcouple._results import Assignment, Coupling, Divergence, Matching, Status
 from jaxcouple._solvers.ipeot import IPEOT
 from jaxcouple._solvers.newton import Newton
 from jaxcouple._solvers.psn import PSN
@@ -42,8 +45,12 @@ __all__ = [
     "Annealed",
     "Assignment",
     "Coupling",
+    "Divergence",
+    "Grid",
     "Matching",
     "Newton",
+    "Plan",
+    "PointCloud",
     "Sinkhorn",
     "Status",
     "Unrolled",
@@ -58,6 +65,7 @@ __all__ = [
     "quadratic_assignment",
     "quadratic_transport",
     "sdsn",
+    "sinkhorn_divergence",
     "soft_match",
     "softassign",
     "sparseassign",
@@ -65,7 +73,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _ModuleType:
-    # Imported on demand, so that `import jaxcouple` does not load optax.
-    if name in ("io", "optim"):
+    # Imported on demand, so that `import jaxcouple` loads neither optax nor matplotlib.
+    if name in ("io", "optim", "plot"):
         return _importlib.import_module(f"jaxcouple.{name}")
     raise AttributeError(f"module 'jaxcouple' has no attribute {name!r}")

@@ -4,6 +4,7 @@ Python and NumPy values stay in NumPy here, so that they cost no device call, an
 gets a fixed dtype, so that a new value never compiles again.
 """
 
+import operator
 from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeVar
 
@@ -22,6 +23,8 @@ _LARGEST_COUNT = 2**31 - 1
 
 
 def _as_real(name: str, value: Any) -> Any:
+    if advice := getattr(value, "_if_not_an_array", None):
+        raise ValueError(f"{name} is a {type(value).__name__}; it needs a dense array. {advice}")
     try:
         if not isinstance(value, jax.Array):
             traced = isinstance(value, list | tuple) and any(
@@ -35,17 +38,24 @@ def _as_real(name: str, value: Any) -> Any:
     return value
 
 
-def as_matrix(name: str, value: Values) -> Array:
-    """The main input, in the dtype of the result."""
+def as_main(name: str, value: Values, dtype: DTypeLike | None = None) -> Array:
+    """An input of any shape. Without `dtype`, it sets the dtype of the result."""
     array = _as_real(name, value)
+    if dtype is None:
+        own = array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else np.dtype(float)
+        dtype = jax.dtypes.canonicalize_dtype(np.float32 if own.itemsize <= 4 else np.float64)
+    return as_array(name, array, array.shape, dtype)
+
+
+def as_matrix(name: str, value: Values, dtype: DTypeLike | None = None) -> Array:
+    """`as_main`, for a matrix."""
+    array = as_main(name, value, dtype)
     if array.ndim != 2 or array.size == 0:
         raise ValueError(
             f"{name} has shape {array.shape}; it needs two dimensions, neither of them empty. "
             "For a batch, use jax.vmap."
         )
-    dtype = array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else np.dtype(float)
-    dtype = jax.dtypes.canonicalize_dtype(np.float32 if dtype.itemsize <= 4 else np.float64)
-    return as_array(name, array, array.shape, dtype)
+    return array
 
 
 def as_array(name: str, value: Values, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
@@ -80,13 +90,16 @@ def as_indices(name: str, value: Values, length: int) -> Array:
     return as_array(name, array, (length,), np.int32)
 
 
-def as_size(name: str, value: Any) -> int:
+def as_size(name: str, value: Any, least: int = 1) -> int:
     """A static count."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
-        raise ValueError(
-            f"{name} is {value!r}; it needs a Python integer, 1 or more, static in jit."
-        )
-    return int(value)
+    try:
+        if not isinstance(value, bool) and operator.index(value) >= least:
+            return int(value)
+    except TypeError:
+        pass
+    raise ValueError(
+        f"{name} is {value!r}; it needs a Python integer, {least} or more, static in jit."
+    )
 
 
 def check_init(init: object, kind: type) -> None:

@@ -15,6 +15,7 @@ from jaxcouple._geometry.kl import KL
 from jaxcouple._inputs import Values, as_max_iter
 from jaxcouple._numerics import reciprocal
 from jaxcouple._results import Coupling, Status
+from jaxcouple._sharding import compiled
 from jaxcouple._solvers.adaptive import sharpen
 from jaxcouple._solvers.coupling import Task
 from jaxcouple._solvers.newton import Newton
@@ -68,7 +69,7 @@ def softassign(
     return _softassign(asked, asked.scalar("beta", 1 if beta is None else beta), times_log_n=False)
 
 
-@partial(jax.jit, static_argnames="times_log_n")
+@partial(compiled, static_argnames=("times_log_n",))
 def _softassign(asked: Request, strength: Array, times_log_n: bool) -> Coupling:
     task = Task(KL, asked, maximize=True)
     beta = strength * task.log_size() if times_log_n else strength
@@ -102,7 +103,7 @@ def sparseassign(
     return _sparseassign(asked, asked.scalar("theta", theta))
 
 
-@jax.jit
+@compiled
 def _sparseassign(asked: Request, theta: Array) -> Coupling:
     task = Task(Euclidean, asked, maximize=True)
     return task.solve(theta / 2, strength=theta, epsilon=2 * reciprocal(theta))
@@ -132,7 +133,7 @@ def project_kl(
     return _project_kl(request("kernel", kernel, p, q, KL_METHODS, method, tol, max_iter, init))
 
 
-@jax.jit
+@compiled
 def _project_kl(asked: Request) -> Coupling:
     one = jnp.ones((), asked.matrix.dtype)
     return _softassign(asked._replace(matrix=log_kernel(asked.matrix)), one, times_log_n=False)
@@ -197,7 +198,7 @@ def adaptive_softassign(
     return _adaptive_softassign(asked, asked.scalar("eta", eta), asked.scalar("gamma", gamma))
 
 
-@jax.jit
+@compiled
 def _adaptive_softassign(asked: Request, eta: Array, gamma: Array) -> Coupling:
     task = Task(KL, asked, maximize=True)
     solution, increments, settled = sharpen(task, *lax.stop_gradient((eta, gamma)))
@@ -234,7 +235,7 @@ def sdsn(
 
 
 @jax.custom_jvp
-@jax.jit
+@compiled
 def _sdsn(asked: Request) -> Coupling:
     task, one = Task(Euclidean, asked, maximize=True), jnp.ones((), asked.matrix.dtype)
     (cost, p, q, _), cold = task.problem(one)

@@ -1,6 +1,6 @@
 """Defaults, masks and checks for the two weight vectors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -30,7 +30,7 @@ def _normalise(weights: Array) -> tuple[Array, Array, Array]:
     return divide(jnp.where(valid, weights, 0), jnp.where(total > 0, total, 1)), total, valid
 
 
-def marginals(matrix: Array, p: Array | None, q: Array | None, default_mass: float) -> Marginals:
+def marginals(matrix: Any, p: Array | None, q: Array | None, default_mass: float) -> Marginals:
     """Complete and check the weights. A missing one is uniform, with the other's total."""
     m, n = matrix.shape
     uniform = (jnp.asarray(default_mass, matrix.dtype), jnp.asarray(True))

@@ -2,7 +2,7 @@
 
 import enum
 from dataclasses import dataclass, fields
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -34,7 +34,8 @@ _ADVICE = {
     Status.INVALID: (
         "the input holds a value that has no meaning. Look for a NaN, a cost of -inf (a score of "
         "+inf), a negative or infinite weight, a strength that is not positive and finite, a "
-        "negative tol or max_iter, or a method's number outside its range."
+        "negative tol or max_iter, a method's number outside its range, or a point that is not "
+        "finite (or is 0, for the cosine)."
     ),
 }
 
@@ -96,7 +97,7 @@ class Coupling(_Result):
     """A regularised coupling.
 
     Attributes:
-        plan: The coupling itself.
+        plan: The coupling itself: an m×n array, or a `Plan` for a `PointCloud` or a `Grid`.
         row_potential: The dual variable f; 0 on masked rows.
         col_potential: The dual variable g, with ⟨g, q⟩ = 0; 0 on masked columns.
         linear: ⟨plan, score⟩ or ⟨plan, cost⟩.
@@ -113,7 +114,7 @@ class Coupling(_Result):
     `iterations` counts matching steps, and `error` covers the fixed point's residual too.
     """
 
-    plan: Float[Array, "m n"]
+    plan: Any  # Float[Array, "m n"], or a Plan
     row_potential: Float[Array, " m"]
     col_potential: Float[Array, " n"]
     linear: Float[Array, ""]
@@ -122,6 +123,22 @@ class Coupling(_Result):
     epsilon: Float[Array, ""]
     error: Float[Array, ""]
     iterations: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Divergence(_Result):
+    """The Sinkhorn divergence between two weighted clouds.
+
+    Attributes:
+        objective: Its value.
+        error: The largest marginal error of its three solves.
+        status: The worst status of its three solves.
+    """
+
+    objective: Float[Array, ""]
+    error: Float[Array, ""]
     status: Int[Array, ""]
 
 

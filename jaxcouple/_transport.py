@@ -1,15 +1,16 @@
 """Regularised optimal transport: minimise a cost over the transport polytope."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
+from jaxcouple._costs.given import Axes, Grid, PointCloud, stored
 from jaxcouple._geometry.euclidean import Euclidean
 from jaxcouple._geometry.kl import KL
 from jaxcouple._inputs import Values
 from jaxcouple._numerics import reciprocal
 from jaxcouple._results import Coupling
+from jaxcouple._sharding import compiled
 from jaxcouple._solvers.coupling import Task
 from jaxcouple._solvers.newton import Newton
 from jaxcouple._solvers.request import EUCLIDEAN_METHODS, KL_METHODS, KLMethod, Request, request
@@ -19,7 +20,7 @@ _DEFAULT_EPSILON = 0.05
 
 
 def entropic_transport(
-    cost: Values,
+    cost: Values | PointCloud | Grid,
     p: Values | None = None,
     q: Values | None = None,
     *,
@@ -34,7 +35,7 @@ def entropic_transport(
     The plan is pqᵀ ⊙ exp((f ⊕ g − cost) / ε).
 
     Args:
-        cost: An m×n matrix. +inf forbids a pair.
+        cost: An m×n matrix, where +inf forbids a pair; or a `PointCloud` or a `Grid`.
         p: Row weights; a 0 masks its row. With neither `p` nor `q`, both are uniform probabilities.
         q: Column weights, with the same total. If only one is given, the other is uniform.
         epsilon: The regularisation. By default, 0.05 times the standard deviation of the allowed
@@ -55,7 +56,7 @@ def entropic_transport(
     return _entropic_transport(asked, None if epsilon is None else asked.scalar("epsilon", epsilon))
 
 
-@jax.jit
+@compiled
 def _entropic_transport(asked: Request, epsilon: Array | None) -> Coupling:
     task = Task(KL, asked, maximize=False)
     if epsilon is None:
@@ -67,7 +68,7 @@ def _entropic_transport(asked: Request, epsilon: Array | None) -> Coupling:
 
 
 def quadratic_transport(
-    cost: Values,
+    cost: Values | PointCloud | Grid,
     p: Values | None = None,
     q: Values | None = None,
     *,
@@ -80,7 +81,7 @@ def quadratic_transport(
     """Minimise ⟨P, cost⟩ + (ε/2) ‖P‖² over plans P with row sums p and column sums q.
 
     The plan is [f ⊕ g − cost]₊ / ε, and has exact zeros. The method is `Newton()`; the other
-    arguments are those of `entropic_transport`.
+    arguments are those of `entropic_transport`. A `Grid` may have up to 4096 nodes.
 
     Example:
         >>> import jaxcouple as jc
@@ -90,10 +91,13 @@ def quadratic_transport(
          [0.125 0.375]]
     """
     asked = request("cost", cost, p, q, EUCLIDEAN_METHODS, method, tol, max_iter, init)
+    if isinstance(asked.matrix, Axes):
+        instead = "entropic_transport, or a PointCloud of the grid's nodes"
+        asked = asked._replace(matrix=stored(asked.matrix, "quadratic_transport", instead))
     return _quadratic_transport(asked, asked.scalar("epsilon", epsilon))
 
 
-@jax.jit
+@compiled
 def _quadratic_transport(asked: Request, epsilon: Array) -> Coupling:
     beta = reciprocal(epsilon)
     return Task(Euclidean, asked, maximize=False).solve(beta, strength=2 * beta, epsilon=epsilon)

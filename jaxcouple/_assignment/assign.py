@@ -14,6 +14,7 @@ from jaxcouple._inputs import Values, as_matrix, as_optional
 from jaxcouple._loops import when
 from jaxcouple._numerics import finite
 from jaxcouple._results import Assignment, Status
+from jaxcouple._sharding import compiled
 
 # The entropic start pays from this size on, and when the greedy one leaves this share of rows free.
 _WARM_SIZE, _WARM_SHARE = 128, 0.05
@@ -82,7 +83,7 @@ def _solve_wide(cost: Array, rows: Array, cols: Array, warm: bool) -> tuple[Part
     return Partial(col_of, row_of, f, g, end.feasible), jnp.where(valid, status, Status.INVALID)
 
 
-@partial(jax.jit, static_argnames=("maximize", "warm"))
+@partial(compiled, static_argnames=("maximize", "warm"))
 def solve(
     cost: Array, rows: Array | None, cols: Array | None, maximize: bool, warm: bool
 ) -> Assignment:

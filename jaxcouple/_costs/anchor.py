@@ -53,6 +53,11 @@ class Anchor(NamedTuple):
         row = self.row.plus(self.lift + row_shift)
         return Anchor(row, self.col.plus(col_shift), jnp.zeros_like(self.lift))
 
+    @property
+    def T(self) -> "Anchor":
+        """The same potentials, for the transposed cost."""
+        return Anchor(self.col, self.row.plus(self.lift), jnp.zeros_like(self.col.high))
+
     def slack(
         self, costs: Array, by_row: Callable[[Array], Array], by_col: Callable[[Array], Array]
     ) -> Array:

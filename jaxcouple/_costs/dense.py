@@ -1,7 +1,7 @@
 """A cost, and the operators made from it, stored entry by entry."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import lax
@@ -9,8 +9,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcouple._costs.anchor import Anchor
+from jaxcouple._costs.base import Visit
 from jaxcouple._costs.marks import Marks
-from jaxcouple._numerics import finite
+from jaxcouple._numerics import finite, inverse
 
 # A float32 product adds its terms one by one, and past this many its drift nears the default
 # tolerance. Longer sums use a reduction, which adds in a tree and takes about twice as long.
@@ -26,7 +27,7 @@ def matmul(a: Array, b: Array) -> Array:
 
 
 class Matrix(NamedTuple):
-    """A linear operator. Solvers use its products, never its entries."""
+    """An `Operator`. Solvers use its methods, never its entries."""
 
     entries: Float[Array, "m n"]
 
@@ -46,6 +47,9 @@ class Matrix(NamedTuple):
     def col_sums(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
         """Mᵀ y, with an error that does not grow with m."""
         return (self.entries * y[:, None]).sum(0) if self._drifts(y.size) else self.tdot(y)
+
+    def by_rows(self, visit: Visit, *vectors: Any) -> tuple[Any, Any]:
+        return visit(self, *vectors)
 
     def _drifts(self, terms: int) -> bool:
         return self.entries.dtype == jnp.float32 and terms > _LONGEST_PLAIN_SUM
@@ -93,9 +97,31 @@ class Matrix(NamedTuple):
     def astype(self, dtype: DTypeLike) -> "Matrix":
         return Matrix(self.entries.astype(dtype))
 
+    def todense(self) -> Self:
+        return self
+
+
+def _moments(values: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """The weight, mean and standard deviation of the finite values along the last axis."""
+    allowed = jnp.isfinite(values) & (weights > 0)
+    least = finite(jnp.where(allowed, values, jnp.inf).min(-1, keepdims=True))
+    # Moving the values into [0, 1] makes a constant give exactly 0, and no square overflow.
+    excess, weights = jnp.where(allowed, values - least, 0), jnp.where(allowed, weights, 0)
+    unit, total = excess.max(-1, keepdims=True), weights.sum(-1, keepdims=True)
+    excess, share = excess * inverse(unit), weights * inverse(total)
+    mean = (share * excess).sum(-1, keepdims=True)
+    deviation = jnp.sqrt((share * jnp.square(excess - mean)).sum(-1))
+    return total[..., 0], (least + unit * mean)[..., 0], unit[..., 0] * deviation
+
+
+def pooled_deviation(p: Array, totals: Array, means: Array, deviations: Array) -> Float[Array, ""]:
+    """The standard deviation of all entries, from `Dense.row_moments` and the rows' weights."""
+    _, (_, within), (between, uneven) = _moments(jnp.stack([means, deviations]), p * totals)
+    return jnp.hypot(between, jnp.hypot(within, uneven))
+
 
 class Dense(NamedTuple):
-    """A cost matrix that holds +inf at forbidden and masked pairs, and −inf at invalid ones."""
+    """A `Cost` matrix that holds +inf at forbidden and masked pairs, and −inf at invalid ones."""
 
     entries: Float[Array, "m n"]
 
@@ -103,6 +129,10 @@ class Dense(NamedTuple):
     def masked(cls, cost: Array, rows: Bool[Array, " m"], cols: Bool[Array, " n"]) -> Self:
         cost = jnp.where(jnp.isnan(cost), -jnp.inf, cost)
         return cls(jnp.where(rows[:, None] & cols, cost, jnp.inf))
+
+    @property
+    def T(self) -> "Dense":
+        return Dense(self.entries.T)
 
     def _slack(self, anchor: Anchor) -> Array:
         """f ⊕ g − C."""
@@ -123,10 +153,7 @@ class Dense(NamedTuple):
 
     def top_slack(self, anchor: Anchor) -> Float[Array, " m"]:
         """The row maxima of f ⊕ g − C; −inf where nothing is allowed."""
-        slack = lax.stop_gradient(self._slack(anchor))
-        # On CPU this fuses with the slack, and takes half as long as `max`.
-        least = jnp.asarray(-jnp.inf, slack.dtype)
-        return lax.reduce(slack, least, lambda a, b: jnp.where(a > b, a, b), (1,))
+        return lax.stop_gradient(self._slack(anchor)).max(1)
 
     def near(self, f: Array, g: Array, rows: Array, cols: Array) -> Marks:
         """Where C − f ⊕ g is under its row's bound or its column's."""
@@ -166,13 +193,12 @@ class Dense(NamedTuple):
         # With the outer `where`, one matrix is stored for the sum, and not two.
         return jnp.where(used, plan.entries * jnp.where(used, entries, 0), 0).sum()
 
+    def measure(self, plan: Matrix) -> tuple[Array, Array, Array]:
+        return *plan.sums(), self.inner(plan)
+
+    def row_moments(self, q: Float[Array, " n"]) -> tuple[Array, Array, Array]:
+        """Each row's allowed weight, and the mean and standard deviation of its allowed costs."""
+        return _moments(self.entries, q)
+
     def deviation(self, p: Array, q: Array) -> Float[Array, ""]:
-        """The standard deviation of the allowed costs under pqᵀ."""
-        allowed = jnp.isfinite(self.entries)
-        # Moving the costs into [0, 1] makes a constant give exactly 0, and no square overflow.
-        excess = jnp.where(allowed, self.entries - self.entries.min(), 0)
-        unit = jnp.where(excess.max() > 0, excess.max(), 1)
-        weight = jnp.where(allowed, p[:, None] * q, 0)
-        total = jnp.maximum(weight.sum(), jnp.finfo(p.dtype).tiny)
-        mean = (weight * (excess / unit)).sum() / total
-        return unit * jnp.sqrt((weight * jnp.square(excess / unit - mean)).sum() / total)
+        return pooled_deviation(p, *self.row_moments(q))

@@ -1,8 +1,10 @@
 """A choice of a matrix's entries, and its compaction into a list of fixed length."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, UInt32
@@ -17,27 +19,35 @@ def _ones(words: Array) -> Array:
 class Marks(NamedTuple):
     """A boolean matrix, packed: bit b of the words stands for the b-th of 32 blocks of rows.
 
-    Packing takes one vectorised pass, five times faster on CPU than `top_k`.
+    Packing takes one vectorised pass, five times faster on CPU than `top_k`. Each device's lane of
+    rows is packed on its own, so that a sharded matrix stays where it is.
     """
 
-    words: UInt32[Array, "height n"]
+    words: UInt32[Array, "lanes height n"]
 
     @classmethod
     def none(cls, m: int, n: int) -> Self:
-        return cls(jnp.zeros((-(-m // _BITS), n), jnp.uint32))
+        lanes = math.gcd(m, jax.device_count())
+        return cls(jnp.zeros((lanes, -(-m // lanes // _BITS), n), jnp.uint32))
 
     @classmethod
     def of(cls, m: int, n: int, test: Callable[[Callable[[Array], Array]], Array]) -> Self:
         """`test(block)` marks a block of rows, which `block` cuts from any array with m rows."""
         empty = cls.none(m, n).words
-        height = len(empty)
+        lanes, height, _ = empty.shape
 
         def pack(bit: Array, words: Array) -> Array:
             # Blocks past the last row are moved back to fit, and `listed` allows for that.
-            start = jnp.minimum(bit * height, m - height)
-            marked = test(lambda array: lax.dynamic_slice_in_dim(array, start, height))
+            start = jnp.minimum(bit * height, m // lanes - height)
+
+            def block(array: Array) -> Array:
+                rest = array.shape[1:]
+                part = lax.dynamic_slice_in_dim(array.reshape(lanes, -1, *rest), start, height, 1)
+                return part.reshape(-1, *rest)
+
             fresh = start + jnp.arange(height, dtype=jnp.int32) >= bit * height
-            return words | (marked & fresh[:, None]).astype(jnp.uint32) << bit.astype(jnp.uint32)
+            marked = test(block).reshape(words.shape) & fresh[:, None]
+            return words | marked.astype(jnp.uint32) << bit.astype(jnp.uint32)
 
         return cls(lax.fori_loop(jnp.int32(0), jnp.int32(_BITS), pack, empty))
 
@@ -46,15 +56,21 @@ class Marks(NamedTuple):
 
     def listed(self, m: int, size: int) -> tuple[Array, Array, Bool[Array, " size"]]:
         """The rows and columns of the first `size` marks, and which places in the list are used."""
-        (height, n), words = self.words.shape, self.words.ravel()
-        places, ends = jnp.arange(size, dtype=jnp.int32), jnp.cumsum(_ones(words), dtype=jnp.int32)
+        (lanes, height, n), words = self.words.shape, self.words.ravel()
+        counts = _ones(words).reshape(lanes, -1)
+        totals, places = counts.sum(1, dtype=jnp.int32), jnp.arange(size, dtype=jnp.int32)
+        ends = (
+            counts.cumsum(1, jnp.int32) + (totals.cumsum(0, jnp.int32) - totals)[:, None]
+        ).ravel()
         index = jnp.minimum(jnp.searchsorted(ends, places, side="right"), len(words) - 1)
         word, later = words[index], ends[index] - places
         # Bisect for the highest bit from which the word still has `later` marks.
         bit = jnp.zeros_like(word)
         for half in (16, 8, 4, 2, 1):
             bit = jnp.where(_ones(word >> (bit + half)) >= later, bit + half, bit)
-        rows, used = jnp.minimum(bit.astype(jnp.int32) * height, m - height), places < ends[-1]
+        (lane, row), used = jnp.divmod(index // n, height), places < totals.sum()
+        start = jnp.minimum(bit.astype(jnp.int32) * height, m // lanes - height)
+        rows = lane * (m // lanes) + start + row
         # Unused places are spread out, since sums into one slot would wait on each other.
-        rows, cols = jnp.where(used, rows + index // n, places % m), jnp.where(used, index, places)
+        rows, cols = jnp.where(used, rows, places % m), jnp.where(used, index, places)
         return rows.astype(jnp.uint32), (cols % n).astype(jnp.uint32), used

@@ -6,7 +6,7 @@ others leave.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, UInt32
 
 from jaxcouple._costs.anchor import Anchor
+from jaxcouple._costs.base import Visit
 from jaxcouple._costs.dense import Dense, Matrix
 from jaxcouple._costs.marks import Marks
 
@@ -21,7 +22,7 @@ from jaxcouple._costs.marks import Marks
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Sparse:
-    """A linear operator with the products of `Matrix`. Unused places hold 0."""
+    """An `Operator`. Unused places hold 0."""
 
     entries: Float[Array, " size"]
     rows: UInt32[Array, " size"]  # unsigned, so that indexing does not check for a sign
@@ -48,6 +49,9 @@ class Sparse:
         return jnp.zeros(self.shape[1], y.dtype).at[self.cols].add(self.entries * y[self.rows])
 
     row_sums, col_sums = dot, tdot
+
+    def by_rows(self, visit: Visit, *vectors: Any) -> tuple[Any, Any]:
+        return visit(self, *vectors)
 
     def col_squares(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
         """The squared column norms of diag(y) M."""

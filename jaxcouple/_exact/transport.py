@@ -6,6 +6,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jaxcouple._costs.dense import Dense
+from jaxcouple._costs.given import Described, Grid, PointCloud, stored
 from jaxcouple._exact.certificate import LEAST_VALUE, Certificate, certify
 from jaxcouple._exact.ipot import IPOT, ProximalPath
 from jaxcouple._exact.path import Path
@@ -16,6 +17,7 @@ from jaxcouple._geometry.kl import KL
 from jaxcouple._inputs import Values
 from jaxcouple._numerics import differentiated_as, finite
 from jaxcouple._results import Coupling, Status
+from jaxcouple._sharding import compiled
 from jaxcouple._solvers.continuation import Warm
 from jaxcouple._solvers.coupling import Task
 from jaxcouple._solvers.psn import PSN
@@ -31,7 +33,7 @@ _WORST_GAP = 100.0
 
 
 def exact_transport(
-    cost: Values,
+    cost: Values | PointCloud | Grid,
     p: Values | None = None,
     q: Values | None = None,
     *,
@@ -51,7 +53,8 @@ def exact_transport(
     and the potentials have no derivative.
 
     Args:
-        cost: An m×n matrix. +inf forbids a pair.
+        cost: An m×n matrix, where +inf forbids a pair; or a `PointCloud` or a `Grid` of up to
+            4096 × 4096 pairs, which is stored.
         p: Row weights; a 0 masks its row. With neither `p` nor `q`, both are uniform probabilities.
         q: Column weights, with the same total. If only one is given, the other is uniform.
         method: `PSN()` (the default) or `IPOT()`.
@@ -69,6 +72,9 @@ def exact_transport(
     asked = request("cost", cost, p, q, (PSN, IPOT), method, tol, max_iter, init)
     if tol is None:
         asked = asked._replace(tol=asked.scalar("tol", _DEFAULT_TOL[asked.matrix.dtype.name]))
+    if isinstance(asked.matrix, Described):
+        instead = "entropic_transport with a small epsilon"
+        asked = asked._replace(matrix=stored(asked.matrix, "exact_transport", instead))
     return _exact_transport(asked)
 
 
@@ -102,17 +108,17 @@ def _solve(asked: Request) -> tuple[Certificate, Array, Array]:
         path = NewtonPath(problem, cold, warm, method, asked.max_iter)
     certificate = certify(problem, path, typical, asked.tol, asked.max_iter)
     g = minima.g + finite(reduced.col_min(certificate.f))
-    return certificate, *_feasible(asked.matrix, p, q, g)
+    return certificate, *_feasible(cost, p, q, g)
 
 
-def _feasible(cost: Array, p: Array, q: Array, g: Array) -> tuple[Array, Array]:
+def _feasible(cost: Dense, p: Array, q: Array, g: Array) -> tuple[Array, Array]:
     """g with ⟨g, q⟩ = 0, and the largest f that keeps f ⊕ g ≤ C whatever the rounding."""
     g = jnp.where(q > 0, g - (g * q).sum(), 0)
-    f = Dense.masked(cost - g, p > 0, q > 0).row_min()
+    f = cost.row_min(g)
     return jnp.where(p > 0, f - jnp.finfo(f.dtype).eps * jnp.abs(f), 0), g
 
 
-@jax.jit
+@compiled
 def _exact_transport(asked: Request) -> Coupling:
     (plan, _, error, iterations, status), f, g = _solve(lax.stop_gradient(asked))
     task, failed = Task(KL, asked, maximize=False), status >= Status.INFEASIBLE
@@ -122,11 +128,11 @@ def _exact_transport(asked: Request) -> Coupling:
 
     p, q, mass = (jnp.where(failed, 0, value) for value in task.marginals[:3])
     plan = plan.map(lambda entry: checked(lax.stop_gradient(mass) * entry))
-    linear = Dense(asked.matrix).inner(plan)
+    linear = task.cost.inner(plan)
     bound = mass * ((finite(f) * p).sum() + (finite(g) * q).sum())
     linear = checked(differentiated_as(linear, linear + bound))
     return Coupling(
-        plan=plan.entries,
+        plan=task.presented(plan, failed),
         row_potential=checked(f),
         col_potential=checked(g),
         linear=linear,

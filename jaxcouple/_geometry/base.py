@@ -1,19 +1,19 @@
 """What a regulariser gives the solvers."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcouple._costs.anchor import Anchor
-from jaxcouple._costs.dense import Dense, Matrix
-from jaxcouple._costs.sparse import Sparse
+from jaxcouple._costs.base import Operator
+from jaxcouple._costs.dense import Matrix
 
 
 class Problem(NamedTuple):
     """Minimise ⟨P, cost⟩ + Ω(P)/β over plans with the probability vectors p and q as marginals."""
 
-    cost: Dense
+    cost: Any  # a `Cost`, or whatever part of one the solver at hand uses
     p: Float[Array, " m"]
     q: Float[Array, " n"]
     beta: Float[Array, ""]
@@ -47,7 +47,7 @@ class Point(NamedTuple):
 class Weights(NamedTuple):
     """The linear system's W = diag(left) M diag(right), with its sums."""
 
-    matrix: Matrix | Sparse
+    matrix: Operator
     left: Float[Array, " m"]
     right: Float[Array, " n"]
     row_sums: Float[Array, " m"]

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcouple._costs.anchor import Anchor
+from jaxcouple._costs.base import Operator
 from jaxcouple._costs.dense import Matrix
 from jaxcouple._geometry.base import Change, Geometry, Offsets, Point, Problem, Weights
 from jaxcouple._numerics import divide
@@ -26,6 +27,23 @@ _EASY = 100.0
 _DAMPING = 0.01
 # Half the reach. Neighbouring columns move together, so steps this long are often accepted.
 _LONGEST_STEP = 16.0
+
+
+def balance(kernel: Operator, p: Array, q: Array, v: Array) -> tuple[Array, Array]:
+    """The u that makes the rows of diag(p u) K diag(q v) exact, and that plan's column sums."""
+
+    def visit(rows: Operator, p: Array) -> tuple[Array, Array]:
+        u = jnp.where(p > 0, 1 / jnp.maximum(rows.row_sums(q * v), _SMALLEST_SUM), 1)
+        return u, rows.col_sums(p * u)
+
+    u, sums = kernel.by_rows(visit, p)
+    return u, q * (v * sums)
+
+
+def column_ratio(wanted: Array, sums: Array) -> Array:
+    """The factor that takes column sums to the wanted ones; 1 where both are 0."""
+    tiny = jnp.finfo(sums.dtype).tiny
+    return (wanted + tiny) / (sums + tiny)
 
 
 class KL(Geometry):
@@ -69,11 +87,9 @@ class KL(Geometry):
 
     def evaluate(self, offsets: Offsets) -> Point:
         """Take v, and the u that makes the rows exact."""
-        p, q = self.p, self.q
         v = jnp.clip(offsets.col, 1 / _LIMIT, _LIMIT)
-        u = jnp.where(p > 0, 1 / jnp.maximum(self.kernel.row_sums(q * v), _SMALLEST_SUM), 1)
-        col_sums = q * (v * self.kernel.col_sums(p * u))
-        error = jnp.abs(col_sums - q).sum()
+        u, col_sums = balance(self.kernel, self.p, self.q, v)
+        error = jnp.abs(col_sums - self.q).sum()
         near = jnp.maximum(v, 1 / v).max() < math.exp(_REACH)
         return Point(Offsets(u, v), None, col_sums, jnp.zeros_like(error), error, near)
 
@@ -86,8 +102,7 @@ class KL(Geometry):
 
     def sweep(self, point: Point) -> Point:
         """One Sinkhorn sweep: make the columns exact, then the rows."""
-        tiny = jnp.finfo(self.q.dtype).tiny
-        ratio = (self.q + tiny) / (point.col_sums + tiny)
+        ratio = column_ratio(self.q, point.col_sums)
         return self.evaluate(point.offsets._replace(col=point.offsets.col * ratio))
 
     def jacobian(self, offsets: Offsets) -> Weights:

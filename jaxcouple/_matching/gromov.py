@@ -8,7 +8,6 @@ keeps the gradient small, which float32 needs.
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
@@ -21,6 +20,7 @@ from jaxcouple._matching.graphs import Graphs
 from jaxcouple._matching.polytope import Polytope
 from jaxcouple._numerics import reciprocal
 from jaxcouple._results import Coupling, Status
+from jaxcouple._sharding import compiled
 from jaxcouple._solvers.request import KLMethod
 
 
@@ -121,7 +121,7 @@ def _expand(spaces: _Spaces) -> tuple[Posed, Array, Array]:
     return posed, average(jnp.square(a + offset), p), average(b * (b - 2 * offset), q)
 
 
-@jax.jit
+@compiled
 def _gromov_wasserstein(spaces: _Spaces, asked: Settings) -> Coupling:
     result, spaces = fixed_point(lambda spaces: _expand(spaces)[0], spaces, asked)
     posed, rows, cols = _expand(spaces)

@@ -18,6 +18,7 @@ from jaxcouple._matching.polytope import Polytope
 from jaxcouple._matching.swaps import improve
 from jaxcouple._numerics import finite
 from jaxcouple._results import Matching, Status
+from jaxcouple._sharding import compiled
 
 # The noise of the first start only breaks ties; that of the others leads somewhere else.
 _TIES, _SHAKE = 1e-3, 1.0
@@ -53,7 +54,7 @@ def _round(plan: Array, polytope: Polytope) -> tuple[Array, Array]:
     return match, rounded.converged & ~barred.any()
 
 
-@partial(jax.jit, static_argnames=("restarts", "dtype", "patience"))
+@partial(compiled, static_argnames=("restarts", "dtype", "patience"))
 def search(pair: Pair, options: Options, restarts: int, dtype: np.dtype, patience: int) -> Matching:
     """Maximise Φ, computing directions in `dtype`. With `patience`, swaps end each start."""
     method, tol, max_iter, key, init = lax.stop_gradient(options)

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
@@ -11,6 +10,7 @@ from jaxcouple._matching.adjacency import Graph
 from jaxcouple._matching.fixed_point import Posed, Settings, fixed_point, regauged, settings
 from jaxcouple._matching.pair import Pair
 from jaxcouple._results import Coupling, Status
+from jaxcouple._sharding import compiled
 from jaxcouple._solvers.request import KLMethod
 
 
@@ -59,7 +59,7 @@ def _pose(inputs: tuple[Pair, Array]) -> Posed:
     return Posed(graphs, polytope, beta, jnp.int32(Status.CONVERGED))
 
 
-@jax.jit
+@compiled
 def _soft_match(pair: Pair, beta: Array, asked: Settings) -> Coupling:
     asked = asked._replace(init=None if asked.init is None else pair.padded(asked.init))
     result, _ = fixed_point(_pose, (pair, beta), asked)

@@ -4,14 +4,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxcouple._costs.base import Cost, Operator
+from jaxcouple._costs.cloud import Cloud
 from jaxcouple._costs.dense import Dense, Matrix
+from jaxcouple._costs.given import Described
+from jaxcouple._costs.plan import Plan
 from jaxcouple._geometry.base import Geometry, Offsets, Problem
 from jaxcouple._marginals import Marginals, marginal_error, marginals
 from jaxcouple._numerics import differentiated_as
 from jaxcouple._results import Coupling, Status
+from jaxcouple._solvers.coarse import TwoLevel
 from jaxcouple._solvers.continuation import Solution, Warm, continuation
 from jaxcouple._solvers.implicit import dual, optimum, potentials, tracked
 from jaxcouple._solvers.method import Method
+from jaxcouple._solvers.psn import PSN
 from jaxcouple._solvers.reduction import Reduction, reduce
 from jaxcouple._solvers.request import Request
 from jaxcouple._solvers.unrolled import Unrolled
@@ -23,11 +29,15 @@ class Task:
     def __init__(self, geometry: type[Geometry], request: Request, maximize: bool) -> None:
         self.geometry, self.request, self.sign = geometry, request, -1 if maximize else 1
         self.marginals: Marginals = marginals(
-            request.matrix, request.p, request.q, len(request.matrix) if maximize else 1
+            request.matrix, request.p, request.q, request.matrix.shape[0] if maximize else 1
         )
         p, q, mass, _ = self.marginals
         self.mass = jnp.where(mass > 0, mass, 1)
-        self.cost = Dense.masked(-request.matrix if maximize else request.matrix, p > 0, q > 0)
+        self.cost: Cost
+        if isinstance(request.matrix, Described):
+            self.cost = request.matrix.posed(p, q)
+        else:
+            self.cost = Dense.masked(-request.matrix if maximize else request.matrix, p > 0, q > 0)
 
     def log_size(self) -> Array:
         """The log n of β = γ log n."""
@@ -65,6 +75,8 @@ class Task:
         if isinstance(method, Unrolled):
             return method.solve(problem, cold, warm, max_iter)
         assert isinstance(method, Method)
+        if isinstance(method, PSN) and isinstance(self.cost, Cloud) and self.cost.landmarks:
+            method = TwoLevel(growth=method.growth)
         problem = lax.stop_gradient(problem)
         return continuation(self.geometry, problem, cold, warm, method, tol, max_iter)
 
@@ -92,12 +104,15 @@ class Task:
         def checked(value: Array) -> Array:
             return jnp.where(failed, jnp.nan, value)
 
-        def plan_at(offsets: Offsets) -> Matrix:
-            return geometry(problem, anchor).plan(offsets).map(lambda entry: checked(mass * entry))
+        def plan_at(offsets: Offsets) -> Operator:
+            plan: Operator = geometry(problem, anchor).plan(offsets)
+            if isinstance(plan, Matrix):  # one matrix is both measured and returned
+                return plan.map(lambda entry: checked(mass * entry))
+            return plan.scaled(jnp.full_like(p, mass), jnp.ones_like(q))
 
         if isinstance(self.request.method, Unrolled):
             plan, objective = plan_at(offsets), dual(geometry, problem, anchor, offsets)
-            linear = self.cost.inner(plan)
+            twin = self.cost.inner(plan)
         else:
             offsets = tracked(geometry, problem, anchor, offsets)
             plan, objective = plan_at(offsets), optimum(geometry, problem, anchor, offsets, penalty)
@@ -105,22 +120,32 @@ class Task:
             # factor of order ε for it to multiply, where the cost itself would magnify rounding.
             f, g = anchor.rounded(q)
             twin = self.cost.inner(plan, anchor) + mass * ((f * p).sum() + (g * q).sum())
-            linear = differentiated_as(self.cost.inner(plan), twin)
+        row_sums, col_sums, linear = lax.stop_gradient(self.cost).measure(lax.stop_gradient(plan))
         f, g = potentials(geometry, problem, anchor, offsets)
         gauge, (_, gain) = (g * q).sum(), geometry.unit_mass(beta, safe_mass)
-        error = lax.stop_gradient(marginal_error(*plan.sums(), mass * p, mass * q) / safe_mass)
+        error = lax.stop_gradient(
+            marginal_error(row_sums, col_sums, mass * p, mass * q) / safe_mass
+        )
         return Coupling(
-            plan=plan.entries,
+            plan=self.presented(plan, failed),
             row_potential=checked(jnp.where(p > 0, f + gauge + gain, 0)),
             col_potential=checked(jnp.where(q > 0, g - gauge, 0)),
-            linear=checked(self.sign * linear),
+            linear=checked(self.sign * differentiated_as(linear, twin)),
             objective=checked(self.sign * mass * (objective + gain)),
             strength=strength,
             epsilon=epsilon,
-            error=error,
+            error=checked(error),
             iterations=iterations,
             status=verdict(status, error, self.request.tol),
         )
+
+    def presented(self, plan: Operator, failed: Array) -> Array | Plan:
+        """A dense array for a dense cost, and an operator for a described one."""
+        given = self.request.matrix
+        if isinstance(given, Described):
+            return Plan(plan, failed, given.shape, given.dtype)
+        assert isinstance(plan, Matrix)
+        return plan.entries
 
 
 def verdict(status: Array, error: Array, tol: Array) -> Array:

@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from jaxcouple._costs.anchor import Anchor
+from jaxcouple._costs.dense import Matrix
 from jaxcouple._geometry.base import Change, Geometry, Offsets, Problem
 from jaxcouple._loops import when
 from jaxcouple._numerics import divide
@@ -37,11 +38,9 @@ def _solve(system: System, rhs: Change) -> Change:
     name, steps = rhs.col.dtype.name, _STEPS_PER_COLUMN * rhs.col.size + _EXTRA_STEPS
     scale = sum(jnp.abs(part).max() for part in jax.tree.leaves(rhs))
     scale = jnp.where(scale > 0, scale, 1)
-    rhs, width = (
-        jax.tree.map(lambda part: part / scale, rhs),
-        sparse_width(system.rows.size, rhs.col.size),
-    )
-    if width:
+    rhs = jax.tree.map(lambda part: part / scale, rhs)
+    width = sparse_width(system.rows.size, rhs.col.size)
+    if width and isinstance(system.weights.matrix, Matrix):
         # What is dropped raises the diagonal by less than the ridge does.
         shares = (jnp.asarray(_DROPPED * _RIDGE[name], rhs.col.dtype),)
         unit, done = system.solve_sparse(rhs, _RTOL[name], jnp.int32(steps), width, shares)

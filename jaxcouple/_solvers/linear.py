@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcouple._costs.base import Operator
 from jaxcouple._costs.dense import Matrix
 from jaxcouple._costs.marks import Marks
 from jaxcouple._costs.sparse import Sparse
@@ -56,6 +57,15 @@ class System(NamedTuple):
 
     def _tdot(self, x: Array) -> Array:
         return self.weights.right * self.weights.matrix.tdot(self.weights.left * x)
+
+    def _gram(self, over_rows: Array, y: Array) -> Array:
+        """Wᵀ diag(over_rows) W y, in one pass over the matrix."""
+        matrix, left, right, _, _ = self.weights
+
+        def visit(rows: Operator, left: Array, over_rows: Array) -> tuple[None, Array]:
+            return None, rows.tdot(left * (over_rows * (left * rows.dot(right * y))))
+
+        return right * matrix.by_rows(visit, left, over_rows)[1]
 
     def apply(self, vector: Change) -> Change:
         """The product with the whole system."""
@@ -101,7 +111,7 @@ class System(NamedTuple):
 
         def step(state: _CG) -> _CG:
             direction = state.direction
-            image = self.cols * direction - self._tdot(over_rows * self._dot(direction))
+            image = self.cols * direction - self._gram(over_rows, direction)
             curvature = (direction * image).sum()
             length = jnp.where(curvature > 0, state.energy / curvature, 0)
             residual = state.residual - length * image

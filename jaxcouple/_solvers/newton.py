@@ -1,7 +1,6 @@
 """The damped Newton step on the dual, for both geometries."""
 
 from dataclasses import dataclass, field
-from numbers import Integral
 from typing import NamedTuple
 
 import jax
@@ -9,8 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from jaxcouple._costs.sparse import Shortlist
+from jaxcouple._costs.dense import Dense
 from jaxcouple._geometry.base import Change, Geometry, Point
+from jaxcouple._inputs import as_size
 from jaxcouple._loops import when
 from jaxcouple._solvers.linear import System, sparse_width
 from jaxcouple._solvers.method import Goal, Method, Progress
@@ -63,7 +63,7 @@ def _direction(stage: Geometry, progress: Progress, goal: Goal, width: int) -> t
     def whole(wanted: Array, precise: bool) -> Change:
         return _system(stage, point, precise).solve(rhs, rtol, jnp.where(wanted, _CG_STEPS, 0))
 
-    if isinstance(stage.problem.cost, Shortlist):
+    if not isinstance(stage.problem.cost, Dense):  # no other has a sparse or a float32 copy
         return whole(active, True), jnp.asarray(False)
     if width:
         strict = _DROPPED * point.error
@@ -129,10 +129,8 @@ class NewtonMethod(Method):
     patience = 6
 
     def __post_init__(self) -> None:
-        width = self.width
-        counts = not isinstance(width, bool) and isinstance(width, Integral) and width >= 0
-        if not (width is None or counts):
-            raise ValueError(f"width is {width!r}; it needs a Python integer, 0 or more, or None.")
+        if self.width is not None:
+            as_size("width", self.width, least=0)
 
     def valid(self) -> ArrayLike:
         return jnp.greater(self.growth, 1)

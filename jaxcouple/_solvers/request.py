@@ -1,10 +1,11 @@
 """The arguments that the maps and the transport functions share."""
 
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple, Protocol, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias, cast
 
 from jaxtyping import Array, ArrayLike
 
+from jaxcouple._costs.given import Axes, Described, Grid, PointCloud, described
 from jaxcouple._inputs import (
     Values,
     as_array,
@@ -39,7 +40,7 @@ class AnyMethod(Protocol):
 class Request(NamedTuple):
     """Checked arguments, with their defaults filled in."""
 
-    matrix: Array
+    matrix: Any  # an array, or for transport a `Described` cost
     p: Array | None
     q: Array | None
     method: AnyMethod
@@ -54,7 +55,7 @@ class Request(NamedTuple):
 
 def request(
     name: str,
-    matrix: Values,
+    matrix: Values | PointCloud | Grid,
     p: Values | None,
     q: Values | None,
     methods: Sequence[type[AnyMethod]],
@@ -63,22 +64,28 @@ def request(
     max_iter: ArrayLike | None,
     init: Coupling | None,
 ) -> Request:
-    """Check shapes and options. `name` is what the user calls the matrix."""
-    matrix = as_matrix(name, matrix)
-    (m, n), dtype = matrix.shape, matrix.dtype
+    """Check shapes and options. `name` is what the user calls the matrix; "cost" for transport."""
+    checked: Array | Described
+    if name == "cost" and isinstance(matrix, PointCloud | Grid):
+        checked = described(matrix)
+    else:
+        checked = as_matrix(name, cast(Values, matrix))
+    (m, n), dtype = checked.shape, checked.dtype
+    if isinstance(checked, Axes):
+        p, q = checked.flat("p", p), checked.flat("q", q)
     method = as_method(method, methods, dtype)
     return Request(
-        matrix=matrix,
+        matrix=checked,
         p=as_optional("p", p, (m,), dtype),
         q=as_optional("q", q, (n,), dtype),
         method=method,
         tol=as_tol(tol, dtype),
         max_iter=as_max_iter(max_iter, method.max_iter),
-        init=None if init is None else _potentials(init, matrix),
+        init=None if init is None else _potentials(init, checked),
     )
 
 
-def _potentials(init: Coupling, matrix: Array) -> tuple[Array, Array, Array]:
+def _potentials(init: Coupling, matrix: Array | Described) -> tuple[Array, Array, Array]:
     check_init(init, Coupling)
     (m, n), dtype = matrix.shape, matrix.dtype
     return (

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._geometry.base import Problem
 from jaxcouple._geometry.kl import KL
+from jaxcouple._inputs import as_size
 from jaxcouple._numerics import finite
 from jaxcouple._results import Status
 from jaxcouple._solvers.continuation import Solution, Warm
@@ -35,8 +36,7 @@ class Unrolled:
     max_iter: ClassVar[int] = 2**31 - 1
 
     def __post_init__(self) -> None:
-        if isinstance(self.steps, bool) or not hasattr(self.steps, "__index__") or self.steps < 0:
-            raise ValueError(f"steps is {self.steps!r}; it needs a Python integer, 0 or more.")
+        as_size("steps", self.steps, least=0)
 
     def valid(self) -> ArrayLike:
         return True
@@ -49,25 +49,24 @@ class Unrolled:
         cost, p, q, beta = problem
         p, q, beta = (jnp.where(sound, x, lax.stop_gradient(x)) for x in (p, q, beta))
         problem = Problem(cost, p, q, beta)
+        transposed = Problem(cost.T, q, p, beta)
 
-        def balanced_rows(anchor: Anchor) -> Anchor:
-            top = finite(cost.top_slack(anchor))
-            anchor = anchor._replace(lift=jnp.where(sound, -lax.stop_gradient(top), -jnp.inf))
-            sums = KL(problem, anchor).kernel.row_sums(q)
-            return anchor._replace(lift=anchor.lift - jnp.log(jnp.where(sums > 0, sums, 1)) / beta)
+        def balanced(problem: Problem, anchor: Anchor) -> Anchor:
+            """The anchor that makes the rows exact."""
+            top = finite(lax.stop_gradient(problem.cost.top_slack(anchor)))
+            anchor = anchor._replace(lift=jnp.where(sound, -top, -jnp.inf))
+            sums = KL(problem, anchor).kernel.row_sums(problem.q)
+            return anchor._replace(lift=-top - jnp.log(jnp.where(sums > 0, sums, 1)) / beta)
 
         @jax.checkpoint
         def sweep(anchor: Anchor, index: Array) -> tuple[Anchor, None]:
-            rows = balanced_rows(anchor)
-            slack = cost.tempered(rows, beta, lambda z: z)
-            top = finite(lax.stop_gradient(slack.peaks(0)))
-            sums = slack.shifted(None, -top).map(jnp.exp).col_sums(p)
-            col_shift = -(top + jnp.log(jnp.where(sums > 0, sums, 1))) / beta
-            new = rows._replace(lift=finite(rows.lift)).plus(jnp.zeros_like(p), col_shift)
+            new = balanced(transposed, balanced(problem, anchor).T).T
             return jax.tree.map(lambda a, b: jnp.where(index < max_iter, a, b), new, anchor), None
 
         g = jnp.zeros_like(q) if warm is None else finite(warm.g)
         anchor, _ = lax.scan(sweep, Anchor.of(cold.f, g), jnp.arange(self.steps))
         status = jnp.where(sound, Status.MAX_ITER, cold.status)
         steps = jnp.where(sound, jnp.minimum(self.steps, max_iter), 0)
-        return Solution.blank(KL, problem, balanced_rows(anchor), status)._replace(iterations=steps)
+        return Solution.blank(KL, problem, balanced(problem, anchor), status)._replace(
+            iterations=steps
+        )

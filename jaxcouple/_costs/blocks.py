@@ -1,0 +1,169 @@
+"""A matrix that is never stored: a recipe makes a few of its rows at a time.
+
+The backward pass makes each block again, so memory is linear in both directions.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+from jaxcouple._costs.anchor import Potential, two_sum
+from jaxcouple._costs.base import Visit
+from jaxcouple._costs.dense import Matrix
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Step:
+    """One line of a recipe: function(block so far, the block's part of `rows`, *shared, *fixed)."""
+
+    function: Callable[..., Any] = field(metadata={"static": True})
+    rows: Any
+    shared: tuple = ()
+    fixed: tuple = field(default=(), metadata={"static": True})
+
+
+def _map(block: Matrix, _: None, function: Callable[[Array], Array]) -> Matrix:
+    return block.map(function)
+
+
+def _cut(array: Array, lanes: int, height: int) -> Array:
+    """Rows as (lanes, blocks, height). Spare ones copy a real row, and are false in a mask."""
+
+    def padded(array: Array, axis: int, multiple: int) -> Array:
+        spare = -array.shape[axis] % multiple
+        if spare == 0:
+            return array
+        last = lax.slice_in_dim(array, -1, None, axis=axis)
+        filler = jnp.zeros_like(last) if array.dtype == bool else last
+        return jnp.concatenate([array, filler.repeat(spare, axis)], axis)
+
+    by_lane = padded(array, 0, lanes).reshape(lanes, -1, *array.shape[1:])
+    return padded(by_lane, 1, height).reshape(lanes, -1, height, *array.shape[1:])
+
+
+def _join(array: Array, m: int) -> Array:
+    """The inverse of `_cut`."""
+    lanes, rest = len(array), array.shape[3:]
+    return array.reshape(lanes, -1, *rest)[:, : -(-m // lanes)].reshape(-1, *rest)[:m]
+
+
+def _add(total: Potential, part: Array) -> Potential:
+    """A compensated sum: plain float32 would drift past the tolerance over thousands of blocks."""
+    high, lost = two_sum(total.high, part)
+    return Potential(high, total.low + lax.stop_gradient(lost))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Blocks:
+    """An `Operator`, with the entrywise methods of `Matrix` too. The first step masks its rows."""
+
+    steps: tuple[Step, ...]
+    shape: tuple[int, int] = field(metadata={"static": True})
+    height: int = field(metadata={"static": True})
+
+    def then(self, step: Step) -> Self:
+        return replace(self, steps=(*self.steps, step))
+
+    def _made(self, rows: tuple) -> list:
+        """These rows, after each step."""
+        made: list = [None]
+        for step, part in zip(self.steps, rows, strict=True):
+            made.append(step.function(made[-1], part, *step.shared, *step.fixed))
+        return made[1:]
+
+    def take(self, index: Array) -> Any:
+        """Some rows, stored."""
+        return self._made(jax.tree.map(lambda a: a[index], tuple(s.rows for s in self.steps)))[-1]
+
+    def scan(self, visit: Visit, *vectors: Any, least: bool = False) -> tuple[Any, Any]:
+        """`by_rows`, where `visit` sees each step's block. `least` takes the columns' minimum.
+
+        Each device gets a lane of rows, with totals of its own. So when the rows are sharded, a
+        pass communicates once, at its end.
+        """
+        m, lanes = self.shape[0], jax.device_count()
+        cut = partial(_cut, lanes=lanes, height=min(self.height, -(-m // lanes)))
+        rows = jax.tree.map(cut, (tuple(step.rows for step in self.steps), vectors))
+        one = jax.checkpoint(lambda part: visit(self._made(part[0]), *part[1]), prevent_cse=False)
+        like = jax.eval_shape(lambda rows: one(jax.tree.map(lambda a: a[0, 0], rows))[1], rows)
+
+        def step(total: Any, part: Any) -> tuple[Any, Any]:
+            by_row, by_col = one(part)
+            if by_col is not None:
+                total = jnp.minimum(total, by_col) if least else _add(total, by_col)
+            return total, by_row
+
+        def lane(rows: Any) -> tuple[Any, Any]:
+            if like is None:
+                return lax.scan(step, None, rows)
+            zeros = jnp.zeros(like.shape, like.dtype)
+            if least:
+                return lax.scan(step, zeros + jnp.inf, rows)
+            total, by_row = lax.scan(step, Potential.of(zeros), rows)
+            return total.high + total.low, by_row
+
+        if lanes > 1:
+            by_col, by_row = jax.vmap(lane)(rows)
+        else:  # a batch of one would not use the fast matrix-vector products
+            by_col, by_row = jax.tree.map(
+                lambda a: a[None], lane(jax.tree.map(lambda a: a[0], rows))
+            )
+        by_row = jax.tree.map(partial(_join, m=m), by_row)
+        return by_row, jax.tree.map(lambda a: a.min(0) if least else a.sum(0), by_col)
+
+    def by_rows(self, visit: Visit, *vectors: Any, least: bool = False) -> tuple[Any, Any]:
+        return self.scan(lambda made, *parts: visit(made[-1], *parts), *vectors, least=least)
+
+    def each_row(self, function: Callable[..., Any], *vectors: Any) -> Any:
+        """`by_rows` with no result for the columns."""
+        return self.by_rows(lambda *block: (function(*block), None), *vectors)[0]
+
+    def dot(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
+        return self.each_row(lambda block: block.dot(x))
+
+    def tdot(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
+        return self.by_rows(lambda block, y: (None, block.tdot(y)), y)[1]
+
+    def row_sums(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
+        return self.each_row(lambda block: block.row_sums(x))
+
+    def col_sums(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
+        return self.by_rows(lambda block, y: (None, block.col_sums(y)), y)[1]
+
+    def col_squares(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
+        return self.by_rows(lambda block, y: (None, block.col_squares(y)), y)[1]
+
+    def sums(self) -> tuple[Float[Array, " m"], Float[Array, " n"]]:
+        return self.by_rows(Matrix.sums)
+
+    def squared_norm(self) -> Float[Array, ""]:
+        return self.by_rows(lambda block: (None, block.squared_norm()))[1]
+
+    def peaks(self, axis: int) -> Array:
+        if axis == 1:
+            return self.each_row(lambda block: block.peaks(1))
+        return -self.by_rows(lambda block: (None, -block.peaks(0)), least=True)[1]
+
+    def scaled(self, y: Float[Array, " m"], x: Float[Array, " n"]) -> Self:
+        return self.then(Step(Matrix.scaled, y, (x,)))
+
+    def shifted(self, y: Float[Array, " m"] | None, x: Float[Array, " n"] | None) -> Self:
+        return self.then(Step(Matrix.shifted, y, (x,)))
+
+    def map(self, function: Callable[[Array], Array]) -> Self:
+        return self.then(Step(_map, None, fixed=(function,)))
+
+    def astype(self, dtype: DTypeLike) -> Self:
+        return self
+
+    def todense(self) -> Matrix:
+        return self.each_row(lambda block: block)

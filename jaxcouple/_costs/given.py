@@ -1,0 +1,215 @@
+"""Costs that the user describes, and does not store."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxcouple._costs.base import Cost
+from jaxcouple._costs.cloud import Cloud
+from jaxcouple._costs.landmarks import Landmarks
+from jaxcouple._costs.lattice import Lattice, nodes
+from jaxcouple._costs.metrics import Metric
+from jaxcouple._inputs import Values, as_main, as_matrix, as_size
+from jaxcouple._numerics import finite
+from jaxcouple._sharding import row
+
+# Up to this many pairs a stored cost is faster, and takes no more memory than a few blocks.
+_SMALL = 2**21
+# A function that needs the whole matrix makes it up to this many pairs: 4096 × 4096.
+_LARGE = 2**24
+# A block of about this many entries stays in cache. Under this many rows, its overheads show.
+_BLOCK, _LEAST_HEIGHT = 2**19, 32
+# Landmarks: the most, their largest share of the rows, and the most entries of their kernel.
+_LANDMARKS, _LANDMARK_SHARE, _LANDMARK_ENTRIES = 256, 16, 2**26
+# In more dimensions, so few landmarks do not cover a cloud.
+_COVERED = 6
+_ADVICE = "Only entropic_transport, quadratic_transport and exact_transport take such a cost."
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class PointCloud:
+    """The cost between two sets of points, computed in blocks and never stored.
+
+    Transport functions take it in place of a matrix, and return the plan as a `Plan`. Results are
+    differentiable in the points, and in whatever a cost function closes over.
+
+    Attributes:
+        x: m points, as an m×d array. The result has its dtype.
+        y: n points, as an n×d array.
+        cost: "sqeuclidean", "euclidean", "cosine", or a JAX function of two points that returns a
+            scalar. It is static: a new function object compiles again.
+        block_size: The rows of the cost to make at once. By default a block fits a CPU's cache,
+            and a cost of up to about two million pairs is stored, which is faster. It is static.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import jaxcouple as jc
+        >>> x, y = jnp.array([[0.0], [1.0]]), jnp.array([[5.0], [3.0]])
+        >>> plan = jc.entropic_transport(jc.PointCloud(x, y), epsilon=0.1).check().plan
+        >>> print(2 * (plan @ y))  # where each point of x goes
+        [[3.]
+         [5.]]
+    """
+
+    x: Values
+    y: Values
+    cost: str | Callable[[Array, Array], Any] = field(
+        default="sqeuclidean", metadata={"static": True}
+    )
+    block_size: int | None = field(default=None, kw_only=True, metadata={"static": True})
+
+    _if_not_an_array: ClassVar[str] = _ADVICE
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The squared distance between the nodes of a grid, applied one axis at a time.
+
+    The weights may be flat or have the grid's shape. The potentials and the `Plan` number the
+    nodes as `ravel` does, with the last axis running fastest.
+
+    Attributes:
+        axes: The coordinates along each axis, as a sequence of 1-D arrays, evenly spaced or not.
+            The result has the dtype of the first.
+
+    Example:
+        >>> import jaxcouple as jc
+        >>> grid = jc.Grid([[0, 1], [0, 1, 2]])
+        >>> p, q = [[1, 0, 0], [0, 0, 0]], [[0, 0, 0], [0, 0, 1]]
+        >>> print(f"{jc.entropic_transport(grid, p, q, epsilon=0.1).check().linear:.3f}")
+        5.000
+    """
+
+    axes: Sequence[Values]
+
+    _if_not_an_array: ClassVar[str] = _ADVICE
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Points:
+    """A checked `PointCloud`. A `height` of None stores the cost."""
+
+    x: Float[Array, "m d"]
+    y: Float[Array, "n e"]
+    metric: Metric
+    height: int | None = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, cloud: PointCloud) -> Self:
+        x = as_matrix("x", cloud.x)
+        y = as_matrix("y", cloud.y, x.dtype)
+        points = cls(x, y, Metric.of(cloud.cost, x, y), None)
+        if cloud.block_size is not None:
+            return replace(points, height=as_size("block_size", cloud.block_size))
+        if len(x) * len(y) <= _SMALL:
+            return points
+        return replace(points, height=max(_LEAST_HEIGHT, _BLOCK // len(y)))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.x), len(self.y)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.x.dtype
+
+    def posed(self, p: Array, q: Array) -> Cost:
+        """The cost between the points of positive weight."""
+        metric, (m, n) = self.metric, self.shape
+
+        def cleaned(points: Array, weights: Array) -> tuple[Array, Array]:
+            # A real point stands in for each of the others, whose NaN would reach the gradients.
+            real = (weights > 0) & metric.accepts(points)
+            stand_in = lax.stop_gradient(finite(row(points, jnp.argmax(real))))
+            return jnp.where(real[:, None], points, stand_in), (real == (weights > 0)).all()
+
+        (x, x_valid), (y, y_valid) = cleaned(self.x, p), cleaned(self.y, q)
+        a, b = metric.features(x, y, p, q)
+        cloud = Cloud(a, b, p > 0, q > 0, metric, x_valid & y_valid, self.height or m)
+        if self.height is None:
+            return cloud.stored()
+        count = min(_LANDMARKS, m // _LANDMARK_SHARE, _LANDMARK_ENTRIES // n)
+        if a.coordinates is None or x.shape[1] > _COVERED or count < _LANDMARK_SHARE:
+            return cloud
+        return replace(cloud, landmarks=Landmarks.of(*lax.stop_gradient((a.coordinates, p)), count))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Axes:
+    """A checked `Grid`."""
+
+    axes: tuple[Array, ...]
+
+    @classmethod
+    def of(cls, grid: Grid) -> Self:
+        listed = isinstance(grid.axes, Sequence) or np.ndim(grid.axes) > 0
+        if not listed or len(grid.axes) == 0:
+            raise ValueError(f"axes is {grid.axes!r}; it needs a sequence of 1-D arrays.")
+        axes: list[Array] = []
+        for k, given in enumerate(grid.axes):
+            axis = as_main(f"axes[{k}]", given, axes[0].dtype if axes else None)
+            if axis.ndim != 1 or axis.size == 0:
+                raise ValueError(
+                    f"axes[{k}] has shape {axis.shape}; it needs a list of coordinates."
+                )
+            axes.append(axis)
+        return cls(tuple(axes))
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return tuple(len(axis) for axis in self.axes)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return math.prod(self.grid), math.prod(self.grid)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.axes[0].dtype
+
+    def flat(self, name: str, weights: Values | None) -> Array | None:
+        """Weights that are flat or have the grid's shape, as a vector."""
+        if weights is None:
+            return None
+        array = as_main(name, weights, self.dtype)
+        if array.shape not in (self.grid, self.shape[:1]):
+            raise ValueError(
+                f"{name} has shape {array.shape}; it needs shape {self.grid} or {self.shape[:1]}."
+            )
+        return array.ravel()
+
+    def posed(self, p: Array, q: Array) -> Cost:
+        """The cost between the nodes of positive weight."""
+        return Lattice(self.axes, p > 0, q > 0)
+
+
+Described: TypeAlias = Points | Axes
+
+
+def described(cost: PointCloud | Grid) -> Described:
+    """Check the user's description."""
+    return Points.of(cost) if isinstance(cost, PointCloud) else Axes.of(cost)
+
+
+def stored(cost: Described, function: str, instead: str) -> Points:
+    """The same cost, to be stored whole for a function that cannot do without."""
+    (m, n), kind = cost.shape, "Grid" if isinstance(cost, Axes) else "PointCloud"
+    if m * n > _LARGE:
+        raise ValueError(
+            f"cost is a {kind} of {m} × {n} pairs; {function} has to store it, and does so up to "
+            f"{_LARGE} pairs. Use {instead}, or pass the dense matrix if it fits in memory."
+        )
+    if isinstance(cost, Axes):
+        return Points(nodes(cost.axes), nodes(cost.axes), Metric(), None)
+    return replace(cost, height=None)

@@ -1,0 +1,101 @@
+"""The plan of a cost that is not stored."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxcouple._inputs import Values, as_main
+from jaxcouple._sharding import compiled
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Plan:
+    """The plan for a `PointCloud` or a `Grid`: a matrix that is known by its products.
+
+    `plan @ values` takes a vector or a matrix with a row for each column of the plan, and
+    `values @ plan` works too. Both are differentiable, and take memory linear in the points. The
+    plan of a batch has leading axes, and so may `values`, as in `jnp.matmul`.
+    """
+
+    _operator: Any
+    _failed: Bool[Array, ""]
+    _size: tuple[int, int] = field(metadata={"static": True})
+    _dtype: np.dtype = field(metadata={"static": True})
+    _transposed: bool = field(default=False, metadata={"static": True})
+
+    __array_ufunc__: ClassVar[None] = None  # makes NumPy hand `array @ plan` over
+    _if_not_an_array: ClassVar[str] = "Its todense() gives one."
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(m, n), after any batch axes."""
+        return (*np.shape(self._failed), *self._size[:: -1 if self._transposed else 1])
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The dtype of the entries."""
+        return self._dtype
+
+    @property
+    def T(self) -> Self:
+        """The transpose, of each member in a batch."""
+        return replace(self, _transposed=not self._transposed)
+
+    def todense(self) -> Float[Array, "*batch m n"]:
+        """All the entries."""
+        dense = _each(_entries, np.ndim(self._failed), ())(self._operator, self._failed)
+        return dense.mT if self._transposed else dense
+
+    def __matmul__(self, values: Values) -> Array:
+        array, (*batch, _, n) = as_main("values", values, self.dtype), self.shape
+        rows = array.shape[-2:][:1]
+        if rows != (n,) or array.shape[:-2] not in ((), tuple(batch)):
+            raise ValueError(
+                f"values has shape {array.shape}; a plan of shape {self.shape} needs ({n},) or "
+                f"({n}, k){', or one such matrix for each member' if batch else ''}."
+            )
+        product = _transposed_product if self._transposed else _product
+        each = _each(product, len(batch), (0 if array.ndim > 2 else None,))
+        return each(self._operator, self._failed, array)
+
+    def __rmatmul__(self, values: Values) -> Array:
+        array = as_main("values", values, self.dtype)
+        return self.T @ array if array.ndim < 2 else (self.T @ array.mT).mT
+
+    def __repr__(self) -> str:
+        return f"Plan({self.dtype}{list(self.shape)})"
+
+
+def _each(function: Callable, depth: int, axes: tuple) -> Callable:
+    """`function` of an operator and its flag, over the batch axes."""
+    for _ in range(depth):
+        function = jax.vmap(function, (0, 0, *axes))
+    return function
+
+
+def _apply(product: Callable[[Array], Array], failed: Array, values: Array) -> Array:
+    if values.ndim == 2:
+        product = jax.vmap(product, 1, 1)
+    return jnp.where(failed, jnp.nan, product(values))
+
+
+@compiled
+def _entries(operator: Any, failed: Array) -> Array:
+    return jnp.where(failed, jnp.nan, operator.todense().entries)
+
+
+@compiled
+def _product(operator: Any, failed: Array, values: Array) -> Array:
+    return _apply(operator.dot, failed, values)
+
+
+@partial(compiled, by_rows=False)
+def _transposed_product(operator: Any, failed: Array, values: Array) -> Array:
+    return _apply(operator.tdot, failed, values)
