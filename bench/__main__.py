@@ -20,16 +20,19 @@ def _machine() -> str:
     return f"JAX {jax.__version__} on {device}; {os.cpu_count()} {platform.machine()} cores"
 
 
-def run_suite(name: str, data: Path | None, out: Path, worker: Worker) -> None:
+def run_suite(name: str, data: Path | None, out: Path, limit: float | None) -> None:
     """Print the suite's tables, and write them with their plots."""
-    page = [f"# {name}\n\n{SUITES[name].__doc__} {_machine()}; time limit {worker.limit:g} s.\n"]
+    page = [f"# {name}\n\n{SUITES[name].__doc__} {_machine()}.\n"]
     for index, table in enumerate(SUITES[name](data), 1):
-        worker.stop()  # compiled programs hold memory mappings, of which a process has only so many
-        outcomes = []
-        progress = tqdm(table.jobs, f"{name} {index}", leave=False)
-        for job in progress:
-            progress.set_postfix_str(f"{job.problem}: {job.solver}")
-            outcomes.append(worker.measure(job))
+        outcomes, progress = [], tqdm(table.jobs, f"{name} {index}", leave=False)
+        # A worker for each table, since a process can hold only so many compiled programs.
+        worker = Worker(limit or table.limit)
+        try:
+            for job in progress:
+                progress.set_postfix_str(f"{job.problem}: {job.solver}")
+                outcomes.append(worker.measure(job))
+        finally:
+            worker.stop()
         page.append(report.markdown(table, outcomes))
         print(page[-1], flush=True)
         if table.plot:
@@ -53,21 +56,17 @@ def main() -> None:
     )
     parser.add_argument("--out", type=Path, default="bench-results", help="default: %(default)s")
     parser.add_argument(
-        "--limit", type=float, default=10, help="seconds a run; default: %(default)s"
+        "--limit", type=float, help="seconds a run; by default, each table has its own"
     )
     options = parser.parse_args()
     folders = ("connectomes", "dotmark", "graphs", "qaplib")
     if options.data and not all((options.data / folder).is_dir() for folder in folders):
         parser.error(f"--data {options.data} needs the folders {', '.join(folders)}")
-    if not options.limit > 0:
+    if options.limit is not None and not options.limit > 0:
         parser.error("--limit needs a positive number of seconds")
     options.out.mkdir(parents=True, exist_ok=True)
-    worker = Worker(options.limit)
-    try:
-        for name in SUITES if "all" in options.suites else options.suites:
-            run_suite(name, options.data, options.out, worker)
-    finally:
-        worker.stop()
+    for name in SUITES if "all" in options.suites else options.suites:
+        run_suite(name, options.data, options.out, options.limit)
 
 
 if __name__ == "__main__":

@@ -34,6 +34,7 @@ class Job:
     x64: bool = True
     compiled: bool = True  # whether a first, untimed call is needed
     first_call: bool = False  # time that call instead, in fresh processes
+    alone: bool = False  # in a fresh process, whose memory is all its own
     solves: int = 1  # per run; times are per solve
 
 
@@ -153,6 +154,8 @@ class Worker:
             self.process = None
 
     def measure(self, job: Job) -> Outcome:
+        if job.alone:
+            self.stop()
         if not job.first_call:
             return self._run(job)
         outcomes = []

@@ -22,6 +22,7 @@ class Table(NamedTuple):
     plot: str | None = None  # the label of the error axis, if the table is to be drawn
     peers: bool = True  # whether the other columns are rivals, so that the fastest one matters
     digits: str = ".1e"  # the format of a judge's figure
+    limit: float = 60  # seconds a run
 
 
 def _unique(names: Iterable[str]) -> list[str]:

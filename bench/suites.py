@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxcouple as jc
-from bench import exact, judges, matching, problems, solvers
+from bench import exact, judges, large, matching, problems, solvers
 from bench.measure import Job
 from bench.report import Table
 from bench.solvers import compiled
@@ -15,6 +15,8 @@ from bench.solvers import compiled
 EPSILONS = (1e-2, 1e-3, 1e-4)
 TARGET = 1e-8
 MARGINALS = "marginal error"
+# Seconds for a solver on a small problem: over 50 times what ours takes.
+LIMIT = 10
 
 
 def entropic(data: Path | None) -> Iterator[Table]:
@@ -31,7 +33,7 @@ def entropic(data: Path | None) -> Iterator[Table]:
                 job("RegOT SSNS", partial(solvers.regot, "sinkhorn_ssns", *args), compiled=False),
                 job("RegOT SPLR", partial(solvers.regot, "sinkhorn_splr", *args), compiled=False),
             ]
-        yield Table(f"ε = {epsilon:g}, float64, to error {TARGET:g}", jobs, MARGINALS)
+        yield Table(f"ε = {epsilon:g}, float64, to error {TARGET:g}", jobs, MARGINALS, limit=LIMIT)
 
 
 def defaults(data: Path | None) -> Iterator[Table]:
@@ -68,7 +70,7 @@ def methods(data: Path | None) -> Iterator[Table]:
             for name, (cost, p, q) in problems.transport_problems(data).items()
             for method in (jc.PSN(), jc.IPEOT(), jc.Sinkhorn())
         ]
-        yield Table(f"ε = {epsilon:g}, float64, to error {TARGET:g}", jobs, MARGINALS)
+        yield Table(f"ε = {epsilon:g}, float64, to error {TARGET:g}", jobs, MARGINALS, limit=LIMIT)
 
 
 def transition(data: Path | None) -> Iterator[Table]:
@@ -114,7 +116,7 @@ def euclidean(data: Path | None) -> Iterator[Table]:
             job("RegOT", regot, compiled=False),
             job("jaxopt", partial(compiled, solvers.jaxopt_projection, matrix)),
         ]
-    yield Table(f"Euclidean projection, float64, to error {TARGET:g}", jobs, MARGINALS)
+    yield Table(f"Euclidean projection, float64, to error {TARGET:g}", jobs, MARGINALS, limit=LIMIT)
 
 
 def assign(data: Path | None) -> Iterator[Table]:
@@ -152,7 +154,9 @@ def batch(data: Path | None) -> Iterator[Table]:
                 job("OTT-JAX", partial(solvers.batched, solvers.ott_plan, costs, epsilon)),
                 job("POT", partial(solvers.pot_batch, costs, epsilon), compiled=False),
             ]
-        yield Table(f"ε = {epsilon:g}, float32, to error 1e-4 in every member", jobs, MARGINALS)
+        yield Table(
+            f"ε = {epsilon:g}, float32, to error 1e-4 in every member", jobs, MARGINALS, limit=LIMIT
+        )
 
 
 def gradient(data: Path | None) -> Iterator[Table]:
@@ -215,5 +219,6 @@ SUITES = {
         compilation,
         *matching.SUITES,
         *exact.SUITES,
+        *large.SUITES,
     )
 }

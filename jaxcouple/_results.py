@@ -40,11 +40,26 @@ _ADVICE = {
 }
 
 
+def _is_here(value: Any) -> bool:
+    """Whether this process can read all of an array."""
+    return (
+        not isinstance(value, jax.Array) or value.is_fully_addressable or value.is_fully_replicated
+    )
+
+
+def _fetch(value: Any) -> np.ndarray:
+    if _is_here(value):
+        return np.asarray(value)
+    from jax.experimental.multihost_utils import process_allgather
+
+    return process_allgather(value, tiled=True)
+
+
 def _describe(name: str, value: object) -> str:
     """One field for a repr: a scalar by its value, anything else by its type."""
     if isinstance(value, jax.core.Tracer) or not isinstance(value, jax.Array | np.ndarray):
         return repr(value)
-    if name == "status":
+    if name == "status" and _is_here(value):
         codes, counts = np.unique(value, return_counts=True)
         names = [Status(code).name if code in list(Status) else str(code) for code in codes]
         if value.ndim == 0:
@@ -67,12 +82,14 @@ class _Result:
     def check(self) -> Self:
         """Return this result if every member of it converged. For use outside `jit`.
 
+        If a batch is spread over several processes, they all have to call it.
+
         Raises:
             RuntimeError: with the first failure's status, batch index and what to try.
         """
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("check() needs values: call it outside jit and vmap, or read status.")
-        status = np.asarray(self.status)
+        status = _fetch(self.status)
         failures = np.argwhere(status != Status.CONVERGED)
         if len(failures) == 0:
             return self
@@ -82,7 +99,7 @@ class _Result:
         if index:
             message += f" at batch index {list(index)} ({len(failures)} of {status.size} failed)"
         if cause < Status.INFEASIBLE and hasattr(self, "error"):
-            message += f" with error {np.asarray(self.error)[index]:.2g}"
+            message += f" with error {_fetch(self.error)[index]:.2g}"
         raise RuntimeError(f"{message}: {_ADVICE[cause]}")
 
     def __repr__(self) -> str:

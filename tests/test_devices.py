@@ -32,6 +32,12 @@ CALLS = {
     "quadratic_transport": lambda x: jc.quadratic_transport(x, epsilon=1.0).linear,
     "exact_transport": lambda x: jc.exact_transport(x).linear,
     "exact_transport IPOT": lambda x: jc.exact_transport(x, method=jc.IPOT()).linear,
+    "entropic_transport cloud": lambda x: (
+        jc.entropic_transport(jc.PointCloud(x.reshape(-1, 2), x.reshape(-1, 2))).plan
+        @ x.reshape(-1, 2)
+    ).var(),
+    "entropic_transport grid": lambda x: jc.entropic_transport(jc.Grid(x[:2]), x, x.T).linear,
+    "sinkhorn_divergence": lambda x: jc.sinkhorn_divergence(x, x.T, epsilon=1.0).objective,
     "assign": lambda x: jc.assign(x).objective,
     "match_graphs": lambda x: jc.match_graphs(x, x).objective,
     "match_graphs sparse": lambda x: jc.match_graphs(listed(x), listed(x)).objective,

@@ -1,0 +1,231 @@
+"""Costs that are too large to store: point clouds and grids."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.nn import logsumexp
+from scipy import ndimage, spatial, special
+
+import jaxcouple as jc
+from bench.measure import Job, PeakMemory
+from bench.report import Table
+from bench.solvers import Run, compiled
+
+POINTS, CLOUD_ERROR = 20_000, 1e-3
+SIDE, GRID_EPSILON, GRID_ERROR = 128, 1e-3, 1e-4
+# Rows in a block of the log-domain Sinkhorn: the fastest of 8 to 1024 at this size.
+BLOCK = 128
+
+
+def _clouds(kind: str, size: int, share: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """Two clouds in 3-D, and ε as a share of their largest cost."""
+    rng, shape = np.random.default_rng(0), (size, 3)
+    if kind == "normal":
+        x, y = rng.normal(0, 1, shape), rng.normal(0.5, 0.7, shape)
+    elif kind == "cube":
+        x, y = rng.random(shape), rng.random(shape)
+    else:
+        x, y = (rng.normal(size=(k, 3))[rng.integers(k, size=size)] for k in (5, 7))
+        x, y = x + rng.normal(0, 0.3, shape), y + rng.normal(0, 0.3, shape)
+    corners = (z[spatial.ConvexHull(z).vertices] for z in (x, y))
+    largest = spatial.distance.cdist(*corners, "sqeuclidean").max()
+    return x.astype(np.float32), y.astype(np.float32), float(share * largest)
+
+
+def _blockwise(function: Callable[..., Any], x: Any, f: Any, y: Any, g: Any, epsilon: Any) -> Any:
+    """`function` of each row of (f ⊕ g − C) / ε."""
+    by_axis = y.T
+
+    def row(args: tuple) -> Any:
+        point, f = args
+        cost = sum((point[k] - by_axis[k]) ** 2 for k in range(len(point)))
+        return function((f + g - cost) / epsilon)
+
+    return lax.map(row, (x, f), batch_size=BLOCK)
+
+
+def _log_sinkhorn(x: Any, y: Any, epsilon: Any, tol: Any) -> tuple[Any, Any]:
+    """Two log-sum-exp passes a sweep. The change of g gives the error for nothing."""
+
+    def transform(x: Any, y: Any, g: Any) -> Any:
+        sums = _blockwise(logsumexp, x, jnp.zeros(len(x)), y, g, epsilon)
+        return -epsilon * (sums - np.log(len(y)))
+
+    def sweep(state: tuple) -> tuple:
+        *_, g, _ = state
+        f = transform(x, y, g)
+        new = transform(y, x, f)
+        return f, g, new, jnp.abs(jnp.expm1((g - new) / epsilon)).mean()
+
+    f, g = jnp.zeros(len(x)), jnp.zeros(len(y))
+    return lax.while_loop(lambda state: state[3] > tol, sweep, (f, g, g, jnp.inf))[:2]
+
+
+def _log_sinkhorn_gradient(x: Any, y: Any, epsilon: Any, tol: Any) -> tuple:
+    """By the envelope theorem, in one more pass."""
+    f, g = _log_sinkhorn(x, y, epsilon, tol)
+    means = _blockwise(lambda logits: jnp.exp(logits) @ y / len(y), x, f, y, g, epsilon)
+    return f, g, 2 * (x - means) / len(x)
+
+
+def _ours(x: Any, y: Any, epsilon: Any, tol: Any) -> tuple:
+    result = jc.entropic_transport(jc.PointCloud(x, y), epsilon=epsilon, tol=tol)
+    return result.row_potential, result.col_potential, result.objective, result.status
+
+
+def _our_gradient(x: Any, y: Any, epsilon: Any, tol: Any) -> tuple:
+    def loss(x: Any) -> tuple:
+        answer = _ours(x, y, epsilon, tol)
+        return answer[2], answer
+
+    gradient, answer = jax.grad(loss, has_aux=True)(x)
+    return *answer, gradient
+
+
+def _our_map_gradient(x: Any, y: Any, epsilon: Any, tol: Any) -> tuple:
+    def loss(x: Any) -> tuple:
+        result = jc.entropic_transport(jc.PointCloud(x, y), epsilon=epsilon, tol=tol)
+        return jnp.square(result.plan @ y).sum(), (result.row_potential, result.col_potential)
+
+    gradient, answer = jax.grad(loss, has_aux=True)(x)
+    return *answer, gradient
+
+
+def _ott_potentials(geometry: Any, p: Any, q: Any, tol: Any) -> tuple:
+    """OTT-JAX's potentials hold the weights, and ours do not."""
+    from ott.solvers.linear import solve
+
+    result, epsilon = solve(geometry, p, q, threshold=tol, max_iterations=20_000), geometry.epsilon
+    return result.f - epsilon * jnp.log(p), result.g - epsilon * jnp.log(q)
+
+
+def _ott_cloud(x: Any, y: Any, epsilon: Any, tol: Any) -> tuple:
+    from ott.geometry.pointcloud import PointCloud
+
+    weights = jnp.full(len(x), 1 / len(x))
+    return _ott_potentials(
+        PointCloud(x, y, epsilon=epsilon, batch_size=BLOCK), weights, weights, tol
+    )
+
+
+def _weighed(solve: Callable[..., tuple], *case: Any) -> Run:
+    """All these solvers measure the same error. The memory is that of the first call."""
+    run, peaks = compiled(solve, *_clouds(*case)), []
+
+    def weighed(_: float) -> tuple:
+        with PeakMemory() as memory:
+            answer = jax.block_until_ready(run(CLOUD_ERROR))
+        peaks.append(memory.total)
+        return answer, peaks[0]
+
+    return weighed
+
+
+def _cloud_error(case: tuple, output: tuple) -> tuple[float, str]:
+    (x, y, epsilon), ((f, g, *_), peak) = _clouds(*case), output
+    with jax.enable_x64():
+        x, y, f, g = (jnp.asarray(a, float) for a in (x, y, f, g))
+        errors = (
+            jnp.abs(_blockwise(lambda logits: jnp.exp(logits).mean(), *sides, epsilon) - 1).mean()
+            for sides in ((x, f, y, g), (y, g, x, f))
+        )
+        return float(sum(errors)), f"{peak / 1e9:.2f} GB"
+
+
+def _cloud_jobs(cases: dict[str, tuple], solvers: dict[str, Callable]) -> list[Job]:
+    return [
+        Job(
+            name,
+            label,
+            partial(_weighed, solve, *case),
+            partial(_cloud_error, case),
+            CLOUD_ERROR,
+            x64=False,
+            alone=True,
+        )
+        for name, case in cases.items()
+        for label, solve in solvers.items()
+    ]
+
+
+def clouds(data: Path | None) -> Iterator[Table]:
+    """`PointCloud` against a blocked log-domain Sinkhorn, with the process's peak memory."""
+    cases = {kind: (kind, POINTS, 1e-2) for kind in ("normal", "cube", "mixture")}
+    goal = f"ε = 0.01 of the largest cost, float32, to error {CLOUD_ERROR:g}"
+    solvers = {"jaxcouple": _ours, "log-domain": _log_sinkhorn, "OTT-JAX, blocked": _ott_cloud}
+    yield Table(f"{POINTS} × {POINTS}, {goal}", _cloud_jobs(cases, solvers))
+    solvers = {"jaxcouple": _our_gradient, "log-domain": _log_sinkhorn_gradient}
+    yield Table("The same, with the objective's gradient in x", _cloud_jobs(cases, solvers))
+    jobs = _cloud_jobs({"normal": cases["normal"]}, {"jaxcouple": _our_map_gradient})
+    yield Table("The same, with the gradient of ‖plan @ y‖² in x", jobs)
+    sizes = {f"n = {n}": ("normal", n, 1e-2) for n in (12_500, 25_000, 50_000, 100_000)}
+    jobs = _cloud_jobs(sizes, {"jaxcouple": _our_gradient})
+    yield Table(f"normal, with the objective's gradient, {goal}", jobs, limit=600)
+
+
+def _images(data: Path | None) -> dict[str, np.ndarray]:
+    noise = np.random.default_rng(0).normal(size=(2, SIDE, SIDE))
+    fields = ndimage.gaussian_filter(noise, (0, SIDE / 16, SIDE / 16))
+    pairs = {"blobs, half empty": np.maximum(fields - np.median(fields), 0)}
+    if data is not None:
+        files = (data / "dotmark" / f"ClassicImages_{SIDE}_{index}.csv" for index in (1, 2))
+        pairs = {"classic128": np.stack([np.loadtxt(f, delimiter=",") for f in files]), **pairs}
+    return {k: (v / v.sum((1, 2), keepdims=True)).reshape(2, -1) for k, v in pairs.items()}
+
+
+# The largest squared distance is 1.
+_AXIS = np.linspace(0, 0.5**0.5, SIDE)
+
+
+def _our_grid(p: Any, q: Any, tol: Any) -> tuple:
+    result = jc.entropic_transport(jc.Grid([_AXIS] * 2), p, q, epsilon=GRID_EPSILON, tol=tol)
+    return result.row_potential, result.col_potential
+
+
+def _ott_grid(p: Any, q: Any, tol: Any) -> tuple:
+    from ott.geometry.grid import Grid
+
+    return _ott_potentials(Grid([jnp.asarray(_AXIS)] * 2, epsilon=GRID_EPSILON), p, q, tol)
+
+
+def _grid_error(p: np.ndarray, q: np.ndarray, potentials: tuple) -> float:
+    line = -np.square(_AXIS[:, None] - _AXIS) / GRID_EPSILON
+
+    def logits(weights: np.ndarray, potential: Any) -> np.ndarray:
+        scaled = np.asarray(potential, float) / GRID_EPSILON + np.log(weights)
+        return np.where(weights > 0, scaled, -np.inf).reshape(SIDE, SIDE)
+
+    def sums(own: np.ndarray, other: np.ndarray) -> np.ndarray:
+        for _ in range(2):
+            other = special.logsumexp(other[:, None] + line, 2).T
+        return np.exp(own + other).ravel()
+
+    a, b = map(logits, (p, q), potentials)
+    return float(np.abs(sums(a, b) - p).sum() + np.abs(sums(b, a) - q).sum())
+
+
+def grids(data: Path | None) -> Iterator[Table]:
+    """`Grid` against OTT-JAX's `Grid`."""
+    jobs = [
+        Job(
+            name,
+            label,
+            partial(compiled, solve, *w),
+            partial(_grid_error, *w),
+            GRID_ERROR,
+            x64=False,
+        )
+        for name, w in _images(data).items()
+        for label, solve in (("jaxcouple", _our_grid), ("OTT-JAX", _ott_grid))
+    ]
+    title = f"{SIDE}×{SIDE}, ε = {GRID_EPSILON:g}, float32, to error {GRID_ERROR:g}"
+    yield Table(title, jobs, "marginal error")
+
+
+SUITES = (clouds, grids)
