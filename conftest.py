@@ -1,8 +1,11 @@
-"""Precision and printing for the tests, and for the examples in the docstrings and the manual."""
+"""Precision, printing and figures, for the tests and for the examples in docstrings and manual."""
 
 import jax
 import numpy as np
 import pytest
+from matplotlib import pyplot
+
+pyplot.switch_backend("agg")  # so that no test opens a window
 
 
 @pytest.fixture(autouse=True)
@@ -11,6 +14,12 @@ def _precision(request):
     example = isinstance(request.node, pytest.DoctestItem)
     with jax.enable_x64(not example), np.printoptions(precision=3, suppress=example):
         yield
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    pyplot.close("all")
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -1,0 +1,300 @@
+"""Pictures of plans and matchings. They need matplotlib, which the `plot` extra installs.
+
+Each function draws one problem, outside `jit`, on `ax` or in a new figure, and returns the axes.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.linalg import eigh
+from scipy.sparse.csgraph import shortest_path
+from scipy.spatial.distance import cdist
+
+from jaxcouple._inputs import Values
+from jaxcouple._matching.adjacency import Graph, as_adjacency
+from jaxcouple._results import Assignment, Coupling, Matching, Status
+
+try:
+    from matplotlib.axes import Axes
+    from matplotlib.collections import LineCollection
+    from matplotlib.ticker import MaxNLocator
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        "jaxcouple.plot needs matplotlib: run `pip install matplotlib`.", name=error.name
+    ) from error
+
+__all__ = ["matching", "plan", "transport"]
+
+_FIRST, _SECOND, _LINK, _LOST = "tab:blue", "tab:orange", "0.25", "tab:red"
+# The gap between a plan and its marginals, and their height, as shares of the plan's side.
+_GAP, _BAR = 0.02, 0.12
+# A line under this share of the heaviest is invisible, and more lines than this are a blur.
+_FAINTEST, _MOST_LINES = 0.01, 10_000
+# An operator with more entries would take gigabytes once it is dense.
+_MOST_ENTRIES = 10**8
+# Steps of stress majorisation, after which a layout no longer changes to the eye.
+_LAYOUT_STEPS = 100
+# A layout is 1 wide, so this leaves a gap between two graphs.
+_SHIFT = 1.3
+
+
+def plan(result: Coupling | Matching | Values, /, *, ax: Axes | None = None) -> Axes:
+    """Draw a plan as an image, with its row sums to the right and its column sums above.
+
+    Args:
+        result: A result, or its plan: an m×n array, or an operator with `shape` and `todense()`.
+        ax: Where to draw.
+
+    Example:
+        >>> from jaxcouple import plot
+        >>> ax = plot.plan([[0.4, 0.1, 0.0], [0.0, 0.2, 0.3]])
+        >>> ax.images[0].get_array().shape
+        (2, 3)
+    """
+    entries = _as_plan(result)
+    m, n = entries.shape
+    ax = _axes(ax)
+    ax.imshow(entries, cmap="Blues", vmin=0, vmax=entries.max() or 1, aspect="auto", origin="upper")
+
+    right, top = n - 0.5 + _GAP * n, -0.5 - _GAP * m
+    rows, cols = (_BAR * _shares(entries.sum(axis)) for axis in (1, 0))
+    ax.stairs(
+        right + n * rows,
+        np.arange(m + 1) - 0.5,
+        baseline=right,
+        orientation="horizontal",
+        fill=True,
+        color=_FIRST,
+    )
+    ax.stairs(top - m * cols, np.arange(n + 1) - 0.5, baseline=top, fill=True, color=_SECOND)
+
+    for axis, size in ((ax.xaxis, n), (ax.yaxis, m)):
+        ticks = MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]).tick_values(0, max(size - 1, 1))
+        axis.set_ticks([tick for tick in ticks if 0 <= tick < size])
+    ax.set(xlim=(-0.5, right + _BAR * n), ylim=(m - 0.5, top - _BAR * m), frame_on=False)
+    return ax
+
+
+def transport(
+    result: Coupling | Matching | Values, /, x: Values, y: Values, *, ax: Axes | None = None
+) -> Axes:
+    """Draw two clouds, and a line for each pair whose opacity is the mass that it carries.
+
+    A point's area is its mass, so masked points are left out. So are lines with under 1% of the
+    heaviest one's mass, and those beyond the heaviest 10,000.
+
+    Args:
+        result: A result, or its plan: an m×n array, or an operator with `shape` and `todense()`.
+        x: The m×2 points of the rows, in blue.
+        y: The n×2 points of the columns, in orange.
+        ax: Where to draw.
+
+    Example:
+        >>> from jaxcouple import plot
+        >>> x, y = [[0, 0], [0, 1]], [[2, 0], [2, 1]]
+        >>> ax = plot.transport([[0.5, 0.0], [0.1, 0.4]], x, y)
+        >>> len(ax.collections[0].get_segments())
+        3
+    """
+    entries = _as_plan(result)
+    p, q = entries.sum(1), entries.sum(0)
+    sources, targets = _as_points("x", x, p > 0), _as_points("y", y, q > 0)
+    shares = _shares(entries)
+    i, j = np.nonzero(shares >= _FAINTEST)
+    heaviest = np.argsort(shares[i, j], kind="stable")[-_MOST_LINES:]
+    i, j = i[heaviest], j[heaviest]
+
+    ax = _axes(ax)
+    _lines(ax, sources[i], targets[j], _LINK, 0.8 * shares[i, j])
+    areas = _area(max(entries.shape)) * _shares(np.concatenate([p, q]))
+    for points, area, color, label in zip(
+        (sources, targets), np.split(areas, [len(p)]), (_FIRST, _SECOND), "xy", strict=True
+    ):
+        ax.scatter(*points[area > 0].T, s=area[area > 0], color=color, linewidths=0, label=label)
+    ax.set_aspect("equal", adjustable="datalim")
+    return ax
+
+
+def matching(
+    result: Matching | Assignment | Values, /, a: Graph, b: Graph, *, ax: Axes | None = None
+) -> Axes:
+    """Draw two graphs side by side, with partners at the same place and in the same colour.
+
+    Conserved edges are grey, and edges that the other graph lacks are red. Unmatched nodes are
+    white. Weights, directions and self-loops are not drawn. The layout suits up to a few hundred
+    nodes.
+
+    Args:
+        result: A result, or its `match`: the node of `b` given to each node of `a`, or −1.
+        a: The m×m adjacency matrix, drawn on the left: dense, SciPy sparse or JAX sparse.
+        b: The n×n one, drawn on the right.
+        ax: Where to draw.
+
+    Example:
+        >>> from jaxcouple import plot
+        >>> path = [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
+        >>> triangle = [[0, 1, 1], [1, 0, 1], [1, 1, 0]]
+        >>> ax = plot.matching([2, 0, 1], path, triangle)
+        >>> [(lines.get_label(), len(lines.get_segments())) for lines in ax.collections[:2]]
+        [('conserved', 4), ('not conserved', 1)]
+    """
+    first, second = _as_edges("a", a), _as_edges("b", b)
+    m, n = len(first), len(second)
+    match = _as_match(result, m, n)
+
+    # Partners share a slot, so that one layout serves both graphs.
+    slots = np.full(n, -1)
+    slots[match[match >= 0]] = np.flatnonzero(match >= 0)
+    alone = np.concatenate([match < 0, slots < 0])
+    slots[slots < 0] = m + np.arange(np.sum(slots < 0))
+    size = max(m, slots.max() + 1)
+    left, right = np.zeros((2, size, size), bool)
+    left[:m, :m], right[np.ix_(slots, slots)] = first, second
+    places = _layout(left | right)
+    places = np.concatenate([places, places + np.array([_SHIFT, 0])])
+
+    ax = _axes(ax)
+    lost = [edges | edges.T for edges in (left & ~right, right & ~left)]
+    kept = [(edges | edges.T) & ~red for edges, red in zip((left, right), lost, strict=True)]
+    for sides, color, label in ((kept, _LINK, "conserved"), (lost, _LOST, "not conserved")):
+        side, i, j = np.nonzero(np.triu(sides, 1))
+        _lines(ax, places[side * size + i], places[side * size + j], color, 0.6, label)
+    nodes = places[np.concatenate([np.arange(m), size + slots])]
+    hues = np.concatenate([places[:m, 0], places[slots, 0]])
+    style: dict[str, Any] = dict(s=_area(size), edgecolors=_LINK, linewidths=0.5)
+    ax.scatter(*nodes[~alone].T, c=hues[~alone], cmap="viridis", **style)
+    ax.scatter(*nodes[alone].T, color="white", label="unmatched", **style)
+    ax.set_aspect("equal")
+    ax.set_axis_off()
+    return ax
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        # pyplot picks a backend, which a caller who brings axes may not want.
+        from matplotlib import pyplot
+
+        return pyplot.subplots(layout="constrained")[1]
+    if not isinstance(ax, Axes):
+        raise ValueError(f"ax is a {type(ax).__name__}; it needs one matplotlib Axes, or None.")
+    return ax
+
+
+def _lines(
+    ax: Axes, starts: np.ndarray, ends: np.ndarray, color: str, alpha: Any, label: str = ""
+) -> None:
+    lines = LineCollection(
+        list(np.stack([starts, ends], 1)), colors=color, linewidths=0.8, zorder=0.9, label=label
+    )
+    if len(starts):
+        lines.set_alpha(alpha)
+    ax.add_collection(lines)
+
+
+def _shares(values: np.ndarray) -> np.ndarray:
+    return values / (values.max() or 1)
+
+
+def _area(count: int) -> float:
+    """A marker's area in square points, which shrinks as the markers crowd."""
+    return float(np.clip(300 / np.sqrt(count), 4, 50))
+
+
+def _layout(edges: Bool[np.ndarray, "n n"]) -> Float[np.ndarray, "n 2"]:
+    """Places at most 1 apart on each axis, whose distances follow the lengths of the paths."""
+    n = len(edges)
+    if n == 1:
+        return np.zeros((1, 2))
+    hops = shortest_path(edges, directed=False, unweighted=True)
+    hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
+    squares = hops**2
+    gram = (squares.mean(0) + squares.mean(1)[:, None] - squares.mean() - squares) / 2
+    values, vectors = eigh(gram, driver="evd")
+    places = vectors[:, :-3:-1] * np.sqrt(np.abs(values[:-3:-1]))
+    # Classical scaling puts nodes with the same neighbours on one spot, where nothing parts them.
+    places += np.random.default_rng(0).normal(0, 0.05, (n, 2))
+
+    weights = 1 / np.maximum(squares, 1)
+    for _ in range(_LAYOUT_STEPS):
+        push = weights * hops / (cdist(places, places) + np.eye(n))
+        places = (weights - push) @ places + push.sum(1)[:, None] * places
+        places /= weights.sum(1)[:, None]
+    return (places - places.min(0)) / np.ptp(places, axis=0).max()
+
+
+def _field(result: Any, name: str) -> Any:
+    """That field of one sound result. Anything else is taken to be the field itself."""
+    if not isinstance(result, Coupling | Matching | Assignment):
+        return result
+    status = _as_numbers("result", result.status)
+    if status.ndim:
+        raise ValueError(
+            f"result is a batch of shape {status.shape}; it needs one member, such as "
+            "jax.tree.map(lambda leaf: leaf[0], result)."
+        )
+    if status >= Status.INFEASIBLE:
+        cause = Status(int(status)).name
+        raise ValueError(f"result is {cause}, and has nothing to draw. Its check() says why.")
+    if not hasattr(result, name):
+        raise ValueError(f"result has no {name}: its type is {type(result).__name__}.")
+    return getattr(result, name)
+
+
+def _as_numbers(name: str, value: Any) -> np.ndarray:
+    if isinstance(value, jax.core.Tracer):
+        raise ValueError(f"{name} is traced; it needs values, so draw outside jit, vmap and grad.")
+    try:
+        return np.asarray(value).astype(float, casting="same_kind")
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} is not a rectangular array of real numbers.") from None
+
+
+def _as_plan(result: Any) -> Float[np.ndarray, "m n"]:
+    entries = _field(result, "plan")
+    if hasattr(entries, "todense"):
+        if np.prod(entries.shape, dtype=float) > _MOST_ENTRIES:
+            raise ValueError(
+                f"plan has shape {entries.shape}; it needs at most {_MOST_ENTRIES:,} entries to be "
+                "drawn. Solve for a sample of the points."
+            )
+        entries = entries.todense()
+    entries = _as_numbers("plan", entries)
+    if entries.ndim != 2 or entries.size == 0:
+        raise ValueError(
+            f"plan has shape {entries.shape}; it needs two dimensions, neither of them empty. "
+            "Of a batch, draw one member."
+        )
+    if not np.isfinite(entries).all():
+        raise ValueError("plan holds NaN or inf; read the status of the result that it came from.")
+    # A step of an optimizer can leave an entry a rounding below 0.
+    if entries.min() < -np.finfo(np.float32).eps * entries.max():
+        raise ValueError(f"plan holds {entries.min():g}; it needs entries of 0 or more.")
+    return np.maximum(entries, 0)
+
+
+def _as_points(name: str, value: Values, real: Bool[np.ndarray, " n"]) -> Float[np.ndarray, "n 2"]:
+    points = _as_numbers(name, value)
+    if points.shape != (len(real), 2):
+        raise ValueError(f"{name} has shape {points.shape}; it needs shape {(len(real), 2)}.")
+    if not np.isfinite(points[real]).all():
+        raise ValueError(f"{name} holds NaN or inf at a point that has mass.")
+    return points
+
+
+def _as_edges(name: str, graph: Graph) -> Bool[np.ndarray, "n n"]:
+    weights = _as_numbers(name, as_adjacency(name, graph).dense())
+    if np.isnan(weights).any():
+        raise ValueError(f"{name} holds NaN; if that is padding, slice it off.")
+    return weights != 0
+
+
+def _as_match(result: Any, m: int, n: int) -> Int[np.ndarray, " m"]:
+    match = _as_numbers("match", _field(result, "match"))
+    if match.shape != (m,):
+        raise ValueError(f"match has shape {match.shape}; it needs shape {(m,)}.")
+    partners = match[match != -1]
+    if not np.isin(partners, np.arange(n)).all() or len(np.unique(partners)) < len(partners):
+        raise ValueError(f"match needs nodes of b, from 0 to {n - 1} and each at most once, or -1.")
+    return match.astype(int)
