@@ -9,12 +9,15 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from jaxcouple._matching.match import match_graphs
-from jaxcouple._results import Status
+from jaxcouple._results import Coupling, Matching, Status
 from jaxcouple._transport import entropic_transport
 
-Result = TypeVar("Result")
+Result = TypeVar("Result", Matching, Coupling)
 
-_SIZE, _LINKS, _NOISE, _EPSILON = 1000, 4, 0.2, 1e-4
+# Large, noisy and sharp enough to be hard, and small enough to take seconds.
+_SIZE, _NOISE, _EPSILON = 1000, 0.2, 1e-4
+# The edges that each new node brings, for a mean degree of 8.
+_LINKS = 4
 
 
 def noisy_network(
@@ -34,35 +37,45 @@ def noisy_network(
     return first, noisy[order][:, order], np.argsort(order)
 
 
-def _timed(solve: Callable[[], Result]) -> tuple[Result, str]:
+def _show(solve: Callable[[], Result], describe: Callable[[Result], str]) -> bool:
+    """Solve twice, as the first call compiles. Print the result, and say whether it converged."""
     seconds = []
     for _ in range(2):
         start = time.perf_counter()
         result = jax.block_until_ready(solve())
         seconds.append(time.perf_counter() - start)
-    return result, f"{seconds[1]:.3f} s (first call, with compilation: {seconds[0]:.1f} s)"
+    print(f"  {describe(result)}")
+    print(f"  status    {Status(int(result.status)).name} after {result.iterations} steps")
+    print(f"  time      {seconds[1]:.3f} s (first call, with compilation: {seconds[0]:.1f} s)")
+    return bool(result.converged)
+
+
+def _align(rng: np.random.Generator) -> bool:
+    print(
+        f"Aligning {_SIZE} nodes with a shuffled copy that has {_NOISE:.0%} more edges", flush=True
+    )
+    a, b, truth = noisy_network(rng, _SIZE, _NOISE)
+
+    def describe(result: Matching) -> str:
+        edges = f"{float(result.objective):.0f} of {a.sum() / 2:.0f} edges conserved"
+        return f"accuracy  {np.mean(np.asarray(result.match) == truth):.1%} of nodes, {edges}"
+
+    return _show(lambda: match_graphs(a, b), describe)
+
+
+def _transport(rng: np.random.Generator) -> bool:
+    print(f"Transporting {_SIZE} points to {_SIZE} others at epsilon = {_EPSILON:g}", flush=True)
+    x, y = rng.normal(0, 1, (_SIZE, 8)), rng.normal(0.5, 0.7, (_SIZE, 8))
+    distances = cdist(x, y, "sqeuclidean")
+    cost = jax.device_put(distances / distances.max())
+
+    def describe(result: Coupling) -> str:
+        return f"error     {result.error:.1e} in the marginals, at cost {result.linear:.6f}"
+
+    return _show(lambda: entropic_transport(cost, epsilon=_EPSILON), describe)
 
 
 def run() -> int:
     """Print the results, and return 0 if both solves converged."""
     rng = np.random.default_rng(0)
-
-    print(
-        f"Aligning {_SIZE} nodes with a shuffled copy that has {_NOISE:.0%} more edges", flush=True
-    )
-    a, b, truth = noisy_network(rng, _SIZE, _NOISE)
-    matching, seconds = _timed(lambda: match_graphs(a, b))
-    edges = f"{float(matching.objective):.0f} of {a.sum() / 2:.0f} edges conserved"
-    print(f"  accuracy  {np.mean(np.asarray(matching.match) == truth):.1%} of nodes, {edges}")
-    print(f"  status    {Status(int(matching.status)).name} after {matching.iterations} steps")
-    print(f"  time      {seconds}")
-
-    print(f"Transporting {_SIZE} points to {_SIZE} others at epsilon = {_EPSILON:g}", flush=True)
-    x, y = rng.normal(0, 1, (_SIZE, 8)), rng.normal(0.5, 0.7, (_SIZE, 8))
-    cost = cdist(x, y, "sqeuclidean")
-    cost = jax.numpy.asarray(cost / cost.max())
-    coupling, seconds = _timed(lambda: entropic_transport(cost, epsilon=_EPSILON))
-    print(f"  error     {coupling.error:.1e} in the marginals, at cost {coupling.linear:.6f}")
-    print(f"  status    {Status(int(coupling.status)).name} after {coupling.iterations} steps")
-    print(f"  time      {seconds}")
-    return 0 if matching.converged and coupling.converged else 1
+    return 0 if all([_align(rng), _transport(rng)]) else 1

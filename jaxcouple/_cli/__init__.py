@@ -14,15 +14,19 @@ from jaxcouple._cli import match
 _INTERRUPTED, _CLOSED_PIPE = 130, 141
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit code."""
+def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="jaxcouple", description="Regularised couplings in JAX.")
     parser.add_argument("--version", action="version", version=f"jaxcouple {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     demo = commands.add_parser("demo", help="align a network and solve a transport problem")
     demo.set_defaults(run=lambda _: _demo.run())
     match.configure(commands.add_parser("match", help="match the nodes of two graph files"))
-    options = parser.parse_args(argv)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit code."""
+    options = _parser().parse_args(argv)
     try:
         return options.run(options)
     except KeyboardInterrupt:

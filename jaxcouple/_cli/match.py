@@ -5,6 +5,7 @@ import sys
 import time
 import warnings
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 from scipy import sparse
@@ -13,10 +14,11 @@ import jaxcouple as jc
 from jaxcouple._cli import memory, output
 from jaxcouple._cli.seeds import read_seeds
 from jaxcouple._cli.terminal import interruptible, phase
+from jaxcouple._matching.match import MatchingMethod
 from jaxcouple.io import read_graph
 from jaxcouple.io._text import TextFile
 
-_METHODS = {name.lower(): name for name in ("Annealed", "CSGO", "ASM", "FRAM", "DSPFP")}
+_METHODS = {method.__name__.lower(): method for method in get_args(MatchingMethod)}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -71,7 +73,7 @@ def run(options: argparse.Namespace) -> int:
         print(f"jaxcouple: warning: {note.message}", file=sys.stderr)
 
     with phase(f"Compiling and matching {len(names_a)} nodes with {len(names_b)}"), interruptible():
-        method = getattr(jc, _METHODS[options.method])()
+        method = _METHODS[options.method]()
         result = jc.match_graphs(_in_float32(a), _in_float32(b), seeds=seeds, method=method)
         match, status = np.asarray(result.match), jc.Status(int(result.status))
     if status >= jc.Status.INFEASIBLE:

@@ -6,6 +6,8 @@ from jaxcouple._cli.output import HEADER, as_text
 from jaxcouple.io._table import read_table
 from jaxcouple.io._text import NUMBER, TextFile
 
+_SIDES = ("first", "second")
+
 
 def read_seeds(file: TextFile, names_a: list[str], names_b: list[str]) -> np.ndarray:
     """The index of each node's known partner, or −1. The command's own output is accepted."""
@@ -20,18 +22,18 @@ def read_seeds(file: TextFile, names_a: list[str], names_b: list[str]) -> np.nda
         line, fields = rows.pop(0)
         file.warn(line, f"{delimiter.join(fields)!r} names no node, and is skipped as a header.")
     if not rows:
-        raise file.error(file.lines[-1][0], "the file ends before its first pair of known nodes.")
+        raise file.error(file.last_line, "the file ends before its first pair of known nodes.")
 
     seeds = np.full(len(names_a), -1, np.int32)
     taken: dict[tuple[str, int], tuple[int, tuple[int, int]]] = {}
     for line, fields in rows:
         if len(fields) != 2:
             raise file.error(line, f"expected two names, but found {delimiter.join(fields)!r}.")
-        for name, index, side in zip(fields, (index_a, index_b), ("first", "second"), strict=True):
+        for name, index, side in zip(fields, (index_a, index_b), _SIDES, strict=True):
             if name not in index:
                 raise file.error(line, f"the {side} graph has no node {name!r}.")
         pair = index_a[fields[0]], index_b[fields[1]]
-        for name, node, side in zip(fields, pair, ("first", "second"), strict=True):
+        for name, node, side in zip(fields, pair, _SIDES, strict=True):
             earlier, other = taken.setdefault((side, node), (line, pair))
             if other != pair:
                 raise file.error(line, f"{name!r} has another partner on line {earlier}.")

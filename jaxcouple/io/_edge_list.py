@@ -47,8 +47,9 @@ def read_edge_list(file: TextFile, header: bool | None) -> Listing:
     start, named = find_edges(file, table, delimiter, header) if table else (0, {})
     rows = table[start:]
     if not rows:
-        raise file.error(file.lines[-1][0], "the file ends before its first edge.")
-    for line, fields in table[: start - bool(named or header)] if start else []:
+        raise file.error(file.last_line, "the file ends before its first edge.")
+    has_header = start > 0 and bool(named or header)
+    for line, fields in table[: start - has_header]:
         file.warn(line, f"{delimiter.join(fields)!r} is skipped as a title or header.")
 
     model_line, model = table[start - 1] if named else rows[0]

@@ -16,7 +16,9 @@ def _section(
 ) -> list[tuple[int, re.Match[str]]]:
     """The entries that follow their count at the top of `lines`."""
     if not lines or not COUNT.fullmatch(lines[0][1]):
-        raise file.error((lines or file.lines[-1:])[0][0], f"expected the number of {kind}s.")
+        raise file.error(
+            lines[0][0] if lines else file.last_line, f"expected the number of {kind}s."
+        )
     start, count = lines[0][0], int(lines[0][1])
     entries: list[tuple[int, re.Match[str]]] = []
     for line, text in lines[1 : count + 1]:

@@ -5,7 +5,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from jaxcouple.io._text import COUNT, TextFile
+from jaxcouple.io._text import COMMENT, COUNT, TextFile
 
 
 def read_qaplib(path: str | os.PathLike[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -19,7 +19,7 @@ def read_qaplib(path: str | os.PathLike[str]) -> tuple[np.ndarray, np.ndarray]:
         OSError: if the file cannot be opened.
     """
     file = TextFile(path)
-    rows = [(line, text.split()) for line, text in file.lines if text.lstrip()[0] not in "#%"]
+    rows = [(line, text.split()) for line, text in file.lines if text.lstrip()[0] not in COMMENT]
     while rows and rows[0][1][0][0].isalpha():  # a title
         del rows[0]
     start, words = rows[0] if rows else (1, [""])

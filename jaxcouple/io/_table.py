@@ -4,7 +4,7 @@ import csv
 import re
 from typing import TypeAlias
 
-from jaxcouple.io._text import TextFile
+from jaxcouple.io._text import COMMENT, TextFile
 
 Row: TypeAlias = tuple[int, list[str]]
 
@@ -36,7 +36,7 @@ def read_table(file: TextFile) -> tuple[list[Row], str]:
     """The rows, less comments and empty fields at their ends, and the delimiter."""
     lines, comments = [], []
     for line, text in file.lines:
-        if text.lstrip().startswith(("#", "%")):
+        if text.lstrip().startswith(COMMENT):
             comments.append((line, text.strip()))
         elif not _NO_ROW.fullmatch(text):
             lines.append((line, _REMARK.sub(r"\1", text) if "#" in text else text))

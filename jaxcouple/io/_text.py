@@ -13,6 +13,7 @@ from typing import TypeAlias
 Line: TypeAlias = tuple[int, str]
 
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+COMMENT = ("#", "%")
 COUNT = re.compile(r"[0-9]{1,18}")  # as many digits as int64 always holds
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
@@ -26,16 +27,22 @@ _MARKS = {
 _ADVICE = "name the file's encoding with encoding= (--encoding)"
 
 
+def _line_after(text: str) -> int:
+    """The number of the line on which `text` ends."""
+    return len(_BREAK.split(text))
+
+
 class TextFile:
     """A file's non-blank `lines`, each with its number."""
 
     def __init__(self, path: str | os.PathLike[str], encoding: str | None = None) -> None:
         self.path = Path(path)
         text = self._decode(self.path.read_bytes(), encoding)
-        text = unicodedata.normalize("NFC", text.replace("\ufeff", "").rstrip("\x1a"))
+        text = unicodedata.normalize("NFC", text.replace("\ufeff", ""))
         self.lines = [line for line in enumerate(_BREAK.split(text), 1) if line[1].strip()]
         if not self.lines:
             raise self.error(1, "the file is empty.")
+        self.last_line = self.lines[-1][0]
 
     def error(self, line: int, cause: str) -> ValueError:
         """The exception for a fault on `line`."""
@@ -51,17 +58,16 @@ class TextFile:
         legacy = not encoding and not data.isascii() and data.decode(errors="ignore").isascii()
         encoding = encoding or ("cp1252" if legacy else "utf-8")
         try:
-            text = data.decode(encoding)
+            text = data.decode(encoding).rstrip("\x1a")  # DOS ends a file with Ctrl-Z
         except LookupError:
             raise ValueError(f"encoding is {encoding!r}; it needs a name like 'cp1251'.") from None
         except UnicodeDecodeError as error:
-            line = len(_BREAK.split(data[: error.start].decode(encoding, "replace")))
+            line = _line_after(data[: error.start].decode(encoding, "replace"))
             cause = f"byte {data[error.start]:#04x} is not {encoding} text"
             raise self.error(line, f"{cause}. Save as plain UTF-8, or {_ADVICE}.") from None
-        if control := _CONTROL.search(text.rstrip("\x1a")):
-            line = len(_BREAK.split(text[: control.start()]))
+        if control := _CONTROL.search(text):
             cause = f"{control[0]!r} is not text. Unpack or export the file, or {_ADVICE}."
-            raise self.error(line, cause)
+            raise self.error(_line_after(text[: control.start()]), cause)
         if legacy:
             line = next(n for n, row in enumerate(_BREAK.split(text), 1) if not row.isascii())
             self.warn(line, f"not UTF-8, so read as cp1252. If names look wrong, {_ADVICE}.")
