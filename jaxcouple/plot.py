@@ -28,8 +28,10 @@ except ModuleNotFoundError as error:
 __all__ = ["matching", "plan", "transport"]
 
 _FIRST, _SECOND, _LINK, _LOST = "tab:blue", "tab:orange", "0.25", "tab:red"
+# The opacity of what must not draw the eye: marginals and conserved edges.
+_PALE = 0.45
 # The gap between a plan and its marginals, and their height, as shares of the plan's side.
-_GAP, _BAR = 0.02, 0.12
+_GAP, _BAR = 0.02, 0.08
 # A line under this share of the heaviest is invisible, and more lines than this are a blur.
 _FAINTEST, _MOST_LINES = 0.01, 10_000
 # An operator with more entries would take gigabytes once it is dense.
@@ -66,9 +68,11 @@ def plan(result: Coupling | Matching | Values, /, *, ax: Axes | None = None) -> 
         baseline=right,
         orientation="horizontal",
         fill=True,
-        color=_FIRST,
+        color=(_FIRST, _PALE),
     )
-    ax.stairs(top - m * cols, np.arange(n + 1) - 0.5, baseline=top, fill=True, color=_SECOND)
+    ax.stairs(
+        top - m * cols, np.arange(n + 1) - 0.5, baseline=top, fill=True, color=(_SECOND, _PALE)
+    )
 
     for axis, size in ((ax.xaxis, n), (ax.yaxis, m)):
         ticks = MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]).tick_values(0, max(size - 1, 1))
@@ -112,7 +116,8 @@ def transport(
     for points, area, color, label in zip(
         (sources, targets), np.split(areas, [len(p)]), (_FIRST, _SECOND), "xy", strict=True
     ):
-        ax.scatter(*points[area > 0].T, s=area[area > 0], color=color, linewidths=0, label=label)
+        across, up = points[area > 0].T
+        ax.scatter(across, up, s=area[area > 0], color=color, linewidths=0, label=label)
     ax.set_aspect("equal", adjustable="datalim")
     return ax
 
@@ -158,14 +163,15 @@ def matching(
     ax = _axes(ax)
     lost = [edges | edges.T for edges in (left & ~right, right & ~left)]
     kept = [(edges | edges.T) & ~red for edges, red in zip((left, right), lost, strict=True)]
-    for sides, color, label in ((kept, _LINK, "conserved"), (lost, _LOST, "not conserved")):
+    kinds = (kept, _LINK, _PALE, "conserved"), (lost, _LOST, 1, "not conserved")
+    for sides, color, alpha, label in kinds:
         side, i, j = np.nonzero(np.triu(sides, 1))
-        _lines(ax, places[side * size + i], places[side * size + j], color, 0.6, label)
-    nodes = places[np.concatenate([np.arange(m), size + slots])]
+        _lines(ax, places[side * size + i], places[side * size + j], color, alpha, label)
+    across, up = places[np.concatenate([np.arange(m), size + slots])].T
     hues = np.concatenate([places[:m, 0], places[slots, 0]])
     style: dict[str, Any] = dict(s=_area(size), edgecolors=_LINK, linewidths=0.5)
-    ax.scatter(*nodes[~alone].T, c=hues[~alone], cmap="viridis", **style)
-    ax.scatter(*nodes[alone].T, color="white", label="unmatched", **style)
+    ax.scatter(across[~alone], up[~alone], c=hues[~alone], cmap="viridis", **style)
+    ax.scatter(across[alone], up[alone], color="white", label="unmatched", **style)
     ax.set_aspect("equal")
     ax.set_axis_off()
     return ax
