@@ -1,0 +1,67 @@
+site_name: jaxcouple
+site_description: Regularised couplings in JAX
+strict: true
+# Pages link to files, so the built site can be read from disk.
+use_directory_urls: false
+
+nav:
+  - index.md
+  - Using it:
+      - guide.md
+      - derivatives.md
+      - exact.md
+      - matching.md
+      - files.md
+      - migrating.md
+  - Notebooks:
+      - notebooks/geometries.md
+      - notebooks/learning.md
+      - notebooks/sweep.md
+      - notebooks/alignment.md
+      - notebooks/exact.md
+  - benchmarks.md
+  - design.md
+  - api.md
+not_in_nav: /results/
+exclude_docs: |
+  *.py
+  __pycache__/
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+hooks: [docs/hooks.py]
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: [docs/hooks.py:Doctests]
+            docstring_options:
+              returns_multiple_items: false
+            docstring_section_style: list
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_bases: false
+            show_source: false
+            separate_signature: true
+            merge_init_into_class: true
+            members: false
