@@ -3,8 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 SUITE ?= all
+EXAMPLES ?= 5000
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-install campaign lint docs notebooks bench clean
 
 demo: $(VENV)/installed
 	$(BIN)/jaxcouple demo
@@ -12,16 +13,31 @@ demo: $(VENV)/installed
 test: $(VENV)/installed-test
 	$(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile
 
+test-install:
+	PYTHON=$(PYTHON) tests/install.sh
+
+campaign: $(VENV)/installed-test
+	JAXCOUPLE_EXAMPLES=$(EXAMPLES) $(BIN)/pytest tests/test_properties.py
+
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/installed-docs
+	$(BIN)/mkdocs build
+
+# Without timestamps, a notebook changes only when its results do.
+notebooks: $(VENV)/installed-notebooks
+	$(BIN)/jupyter nbconvert --execute --inplace --ExecutePreprocessor.record_timing=False \
+		notebooks/*.ipynb
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m bench $(SUITE) $(if $(DATA),--data $(DATA))
 
 clean:
-	rm -rf $(VENV) bench-results *.egg-info
+	rm -rf $(VENV) bench-results site *.egg-info
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -72,8 +72,14 @@ def python(*arguments):
 
 
 def test_import_is_light():
-    code = "import sys, jaxcouple; print({'optax', 'matplotlib'} & set(sys.modules))"
-    assert python("-c", code).strip() == "set()"
+    # JAX refuses a new number of devices once it has started any.
+    code = """
+import sys, jax, jaxcouple
+print({"optax", "matplotlib"} & set(sys.modules))
+jax.config.update("jax_num_cpu_devices", 3)
+print(jax.device_count("cpu"), jaxcouple.io.__name__, jaxcouple.optim.__name__)
+"""
+    assert python("-c", code).split() == ["set()", "3", "jaxcouple.io", "jaxcouple.optim"]
 
 
 def test_demo():
