@@ -9,6 +9,8 @@ nav:
   - Using it:
       - guide.md
       - derivatives.md
+      - clouds.md
+      - devices.md
       - exact.md
       - matching.md
       - files.md

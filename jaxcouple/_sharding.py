@@ -57,4 +57,4 @@ def compiled(function: F, static_argnames: tuple[str, ...] = (), by_rows: bool =
 
 def row(matrix: jax.Array, index: jax.Array) -> jax.Array:
     """matrix[index], as a sum: a slice of a sharded axis would gather all the rows first."""
-    return jnp.where(jnp.arange(len(matrix))[:, None] == index, matrix, 0).sum(0)
+    return jnp.where(jnp.arange(len(matrix)) == index, matrix.T, 0).sum(1)

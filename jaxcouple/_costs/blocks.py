@@ -14,7 +14,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jaxcouple._costs.anchor import Potential, two_sum
+from jaxcouple._costs.anchor import two_sum
 from jaxcouple._costs.base import Visit
 from jaxcouple._costs.dense import Matrix
 
@@ -55,10 +55,24 @@ def _join(array: Array, m: int) -> Array:
     return array.reshape(lanes, -1, *rest)[:, : -(-m // lanes)].reshape(-1, *rest)[:m]
 
 
-def _add(total: Potential, part: Array) -> Potential:
-    """A compensated sum: plain float32 would drift past the tolerance over thousands of blocks."""
-    high, lost = two_sum(total.high, part)
-    return Potential(high, total.low + lax.stop_gradient(lost))
+def _fold(step: Callable, like: Any, rows: Any, least: bool) -> tuple[Any, Any]:
+    """Run `step` on each block. Its results by column, shaped as `like`, are added or minimised."""
+
+    def add(total: Array, low: Array, part: Array) -> tuple[Array, Array]:
+        if least:
+            return jnp.minimum(total, part), low
+        # A compensated sum: plain float32 would drift past the tolerance over thousands of blocks.
+        total, lost = two_sum(total, part)
+        return total, low + lax.stop_gradient(lost)
+
+    def one(totals: list, block: Any) -> tuple[list, Any]:
+        by_row, by_col = step(block)
+        return [add(*a, b) for a, b in zip(totals, jax.tree.leaves(by_col), strict=True)], by_row
+
+    shapes, tree = jax.tree.flatten(like)
+    start = [(jnp.full_like(a, jnp.inf if least else 0), jnp.zeros_like(a)) for a in shapes]
+    totals, by_row = lax.scan(one, start, rows)
+    return by_row, jax.tree.unflatten(tree, [total + low for total, low in totals])
 
 
 @jax.tree_util.register_dataclass
@@ -95,28 +109,12 @@ class Blocks:
         rows = jax.tree.map(cut, (tuple(step.rows for step in self.steps), vectors))
         one = jax.checkpoint(lambda part: visit(self._made(part[0]), *part[1]), prevent_cse=False)
         like = jax.eval_shape(lambda rows: one(jax.tree.map(lambda a: a[0, 0], rows))[1], rows)
-
-        def step(total: Any, part: Any) -> tuple[Any, Any]:
-            by_row, by_col = one(part)
-            if by_col is not None:
-                total = jnp.minimum(total, by_col) if least else _add(total, by_col)
-            return total, by_row
-
-        def lane(rows: Any) -> tuple[Any, Any]:
-            if like is None:
-                return lax.scan(step, None, rows)
-            zeros = jnp.zeros(like.shape, like.dtype)
-            if least:
-                return lax.scan(step, zeros + jnp.inf, rows)
-            total, by_row = lax.scan(step, Potential.of(zeros), rows)
-            return total.high + total.low, by_row
-
+        lane = partial(_fold, one, like, least=least)
         if lanes > 1:
-            by_col, by_row = jax.vmap(lane)(rows)
+            by_row, by_col = jax.vmap(lane)(rows)
         else:  # a batch of one would not use the fast matrix-vector products
-            by_col, by_row = jax.tree.map(
-                lambda a: a[None], lane(jax.tree.map(lambda a: a[0], rows))
-            )
+            only = lane(jax.tree.map(lambda a: a[0], rows))
+            by_row, by_col = jax.tree.map(lambda a: a[None], only)
         by_row = jax.tree.map(partial(_join, m=m), by_row)
         return by_row, jax.tree.map(lambda a: a.min(0) if least else a.sum(0), by_col)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +47,10 @@ class Cloud:
 
     @property
     def _blocks(self) -> Blocks:
-        shared = jax.tree.map(jnp.transpose, self.y), self.cols, self.metric
+        # On CPU, a loop that reads a mask gets wider vectors, and takes two thirds of the time. So
+        # even a mask that is known to be all true must not be folded away.
+        cols = lax.optimization_barrier(self.cols)
+        shared = jax.tree.map(jnp.transpose, self.y), cols, self.metric
         step = Step(_cost, (self.x, self.rows), shared, (self.swapped,))
         return Blocks((step,), (len(self.rows), len(self.cols)), self.height)
 
@@ -93,9 +96,9 @@ class Cloud:
         return plan.scan(visit, anchor.row, anchor.lift)[1]
 
     def measure(self, plan: Blocks) -> tuple[Array, Array, Array]:
-        def visit(made: list) -> tuple[Any, Array]:
-            rows, cols, inner = made[0].measure(made[-1])
-            return rows, jnp.append(cols, inner)
+        def visit(made: list) -> tuple[Array, list[Array]]:
+            rows, *totals = made[0].measure(made[-1])
+            return rows, totals
 
-        rows, totals = plan.scan(visit)
-        return rows, totals[:-1], totals[-1]
+        rows, (cols, inner) = plan.scan(visit)
+        return rows, cols, inner

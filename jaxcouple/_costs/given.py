@@ -25,9 +25,9 @@ _SMALL = 2**21
 # A function that needs the whole matrix makes it up to this many pairs: 4096 × 4096.
 _LARGE = 2**24
 # A block of about this many entries stays in cache. Under this many rows, its overheads show.
-_BLOCK, _LEAST_HEIGHT = 2**19, 32
+_BLOCK, _LEAST_HEIGHT = 2**18, 16
 # Landmarks: the most, their largest share of the rows, and the most entries of their kernel.
-_LANDMARKS, _LANDMARK_SHARE, _LANDMARK_ENTRIES = 256, 16, 2**26
+_LANDMARKS, _LANDMARK_SHARE, _LANDMARK_ENTRIES = 512, 16, 2**26
 # In more dimensions, so few landmarks do not cover a cloud.
 _COVERED = 6
 _ADVICE = "Only entropic_transport, quadratic_transport and exact_transport take such a cost."

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxcouple._costs.metrics import squares
 from jaxcouple._sharding import row
 
 
@@ -23,10 +24,12 @@ class Landmarks(NamedTuple):
     @classmethod
     def of(cls, points: Float[Array, "m d"], p: Float[Array, " m"], count: int) -> Self:
         """Take the farthest point each time (Gonzalez), so that outliers stand for themselves."""
+        by_axis, order = points.T, jnp.arange(len(points))
 
         def add(cover: _Cover, label: Array) -> tuple[_Cover, Array]:
-            index = jnp.argmax(cover.distance)
-            distance = jnp.square(points - row(points, index)).sum(1)
+            # `argmax` takes several times as long on CPU.
+            index = jnp.where(cover.distance == cover.distance.max(), order, 0).max()
+            distance = squares(row(points, index)[None], by_axis)[0]
             nearer = distance < cover.distance
             nearest = jnp.where(nearer, label, cover.nearest)
             return _Cover(jnp.where(nearer, distance, cover.distance), nearest), index

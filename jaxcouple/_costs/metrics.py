@@ -25,7 +25,7 @@ class Features(NamedTuple):
     lifted: Float[Array, "k d+2"] | None  # whose inner products are the squared distances
 
 
-def _squares(x: Float[Array, "m d"], y: Float[Array, "d n"]) -> Float[Array, "m n"]:
+def squares(x: Float[Array, "m d"], y: Float[Array, "d n"]) -> Float[Array, "m n"]:
     """Squared distances from the differences, a few coordinates at a time."""
     d = len(y)
     if d <= _FEW:
@@ -33,7 +33,7 @@ def _squares(x: Float[Array, "m d"], y: Float[Array, "d n"]) -> Float[Array, "m 
         return sum(rest, first)
     xs = jnp.pad(x, ((0, 0), (0, -d % _FEW))).reshape(len(x), -1, _FEW).swapaxes(0, 1)
     ys = jnp.pad(y, ((0, -d % _FEW), (0, 0))).reshape(-1, _FEW, y.shape[1])
-    some = jax.checkpoint(_squares, prevent_cse=False)
+    some = jax.checkpoint(squares, prevent_cse=False)
     start = jnp.zeros((len(x), y.shape[1]), x.dtype)
     return lax.scan(lambda total, part: (total + some(*part), None), start, (xs, ys))[0]
 
@@ -100,14 +100,14 @@ class Metric:
             product = matmul(x.lifted, y.lifted)
             if x.coordinates is None or y.coordinates is None:
                 return product
-            return differentiated_as(_squares(x.coordinates, y.coordinates), product)
+            return differentiated_as(squares(x.coordinates, y.coordinates), product)
         assert x.coordinates is not None and y.coordinates is not None
         if isinstance(self.kind, str):
-            squares = _squares(x.coordinates, y.coordinates)
+            square = squares(x.coordinates, y.coordinates)
             if self.kind != "euclidean":
-                return squares
+                return square
             # At zero distance there is no gradient, and 0 is the smallest subgradient.
-            return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+            return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
         function = jaxpr_as_fun(ClosedJaxpr(self.kind, self.constants))
 
         def one(a: Array, b: Array) -> Array:

@@ -22,7 +22,7 @@ from jaxcouple._solvers.method import Goal, Progress
 from jaxcouple._solvers.psn import PSN
 
 # The coarse sweeps end at this share of the true error, about what the landmarks get wrong anyway.
-_SHARE, _MOST_SWEEPS = 0.03, 50
+_SHARE, _MOST_SWEEPS = 0.01, 50
 # While a pass multiplies the error by less than this, it gains more than Newton's passes would.
 _FAST = 0.5
 
@@ -33,26 +33,28 @@ class _Coarse(NamedTuple):
     sweeps: Array
 
 
-def _corrected(kernel: Matrix, weights: Array, q: Array, point: Point) -> Array:
-    """The next column scaling."""
+def _corrected(kernel: Matrix, weights: Array, q: Array, point: Point, cold: Array) -> Array:
+    """The next column scaling. A `cold` start has no measured sums, and trusts the landmarks'."""
 
     def at(v: Array, sweeps: Array) -> _Coarse:
         return _Coarse(v, q * v * kernel.tdot(weights * inverse(kernel.dot(q * v))), sweeps)
 
     start = at(point.offsets.col, jnp.int32(0))
-    target = start.col_sums * column_ratio(q, point.col_sums)
+    measured = jnp.where(cold, start.col_sums, point.col_sums)
+    enough = _SHARE * jnp.where(cold, jnp.abs(measured - q).sum(), point.error)
+    target = start.col_sums * column_ratio(q, measured)
     target /= target.sum()
 
     def unfinished(state: _Coarse) -> Array:
         error = jnp.abs(state.col_sums - target).sum()
-        return (error > _SHARE * point.error) & (state.sweeps < _MOST_SWEEPS)
+        return (error > enough) & (state.sweeps < _MOST_SWEEPS)
 
     def sweep(state: _Coarse) -> _Coarse:
         return at(state.v * column_ratio(target, state.col_sums), state.sweeps + 1)
 
     end = lax.while_loop(unfinished, sweep, start)
     # One more sweep costs nothing, and moves the columns that no landmark reaches.
-    estimate = point.col_sums * column_ratio(end.col_sums, start.col_sums)
+    estimate = measured * column_ratio(end.col_sums, start.col_sums)
     return end.v * column_ratio(q, estimate)
 
 
@@ -66,16 +68,19 @@ class _Passes(NamedTuple):
 class TwoLevel(PSN):
     """Each stage opens with corrected sweeps, and goes on as PSN when they stop gaining."""
 
+    cold: Array  # the column potential of a cold start
+
     def step(self, stage: Geometry, progress: Progress, goal: Goal) -> Progress:
         assert isinstance(stage, KL)
         rows, weights = stage.problem.cost.landmarks
         kernel = stage.kernel.take(rows)
 
+        cold = (stage.anchor.col.high == self.cold).all()
+
         def one(state: _Passes) -> _Passes:
             old, steps, rate = state.progress
-            new = stage.evaluate(
-                old.offsets._replace(col=_corrected(kernel, weights, stage.q, old))
-            )
+            v = _corrected(kernel, weights, stage.q, old, cold & jnp.isinf(old.error))
+            new = stage.evaluate(old.offsets._replace(col=v))
             point = jax.tree.map(lambda a, b: jnp.where(new.error < old.error, a, b), new, old)
             return _Passes(Progress(point, steps + 1, rate), new.error < _FAST * old.error)
 

@@ -76,7 +76,7 @@ class Task:
             return method.solve(problem, cold, warm, max_iter)
         assert isinstance(method, Method)
         if isinstance(method, PSN) and isinstance(self.cost, Cloud) and self.cost.landmarks:
-            method = TwoLevel(growth=method.growth)
+            method = TwoLevel(growth=method.growth, cold=cold.g)
         problem = lax.stop_gradient(problem)
         return continuation(self.geometry, problem, cold, warm, method, tol, max_iter)
 
