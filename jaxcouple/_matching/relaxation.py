@@ -18,6 +18,7 @@ from jaxcouple._solvers.coupling import Task
 from jaxcouple._solvers.implicit import potentials
 from jaxcouple._solvers.method import Method
 from jaxcouple._solvers.request import Request
+from jaxcouple._solvers.stall import Stall
 from jaxcouple._solvers.unrolled import Unrolled
 
 # A direction is solved to this share of the last error, but to no less than this share of `tol`.
@@ -34,8 +35,7 @@ class State(NamedTuple):
     solution: Solution
     warm: Warm
     error: Float[Array, ""]
-    best: Float[Array, ""]
-    idle: Int[Array, ""]
+    stall: Stall
     status: Int[Array, ""]
 
 
@@ -53,7 +53,7 @@ class Relaxation(Stepper):
         problem = Problem(None, p, q, self.beta)  # type: ignore[arg-type]
         blank = Solution.blank(KL, problem, Anchor.of(p, q), jnp.int32(Status.INVALID))
         error = zero if warm else zero + _COLD
-        return State(blank, Warm(p, q, zero), error, zero + jnp.inf, jnp.int32(0), blank.status)
+        return State(blank, Warm(p, q, zero), error, Stall.at(zero + jnp.inf), blank.status)
 
     def direction(self, score: Array, polytope: Polytope, state: State) -> tuple[Array, State]:
         tol, steps = jnp.maximum(_INEXACT * state.error, _TIGHTEST * self.tol), jnp.int32(_STEPS)
@@ -70,13 +70,13 @@ class Relaxation(Stepper):
         marginals = marginal_error(plan.sum(1), plan.sum(0), polytope.p, polytope.q)
         error = jnp.maximum(move.share(), marginals / polytope.mass())
         noise = _NOISE * jnp.finfo(error.dtype).eps * (1 + self.beta * jnp.abs(gradient).max())
-        idle = jnp.where((error < state.best) | (error > noise), 0, state.idle + 1)
+        stall = state.stall.after(error, noise)
 
-        status = jnp.where((idle >= _PATIENCE) | jnp.isnan(error), Status.STALLED, Status.MAX_ITER)
+        stalled = (stall.idle >= _PATIENCE) | jnp.isnan(error)
+        status = jnp.where(stalled, Status.STALLED, Status.MAX_ITER)
         status = jnp.where(error <= tol, Status.CONVERGED, status)
         inner = state.solution.status
         status = jnp.where(inner >= Status.INFEASIBLE, inner, status).astype(jnp.int32)
         finished = (status != Status.MAX_ITER) | (steps >= self.max_iter)
-        best = jnp.minimum(error, state.best)
-        state = state._replace(error=error, best=best, idle=idle, status=status)
+        state = state._replace(error=error, stall=stall, status=status)
         return jnp.where(finished, 0, move.free_size(self.beta)), finished, state

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcouple._geometry.base import Geometry, Point
+from jaxcouple._solvers.stall import Stall
 
 # Under this many roundings, an error that has stopped falling is taken to be at the floor.
 _NOISE = 1000
@@ -62,28 +63,23 @@ class Method(ABC):
     def run(self, stage: Geometry, goal: Goal) -> tuple[Progress, Bool[Array, ""]]:
         """Step from the anchor until the goal closes. Also say whether the error stalled."""
         point = stage.start()
-        noise = _NOISE * jnp.finfo(point.error.dtype).eps
+        eps = jnp.finfo(point.error.dtype).eps
 
         def step(state: _Run) -> _Run:
             progress = self.step(stage, state.progress, goal)
-            error = progress.point.error
-            better = (error < state.best) | (error > noise)
-            return _Run(
-                progress, jnp.minimum(error, state.best), jnp.where(better, 0, state.idle + 1)
-            )
+            return _Run(progress, state.stall.after(progress.point.error, _NOISE * eps))
 
         start = Progress(
             point, -jnp.isinf(point.error).astype(jnp.int32), jnp.zeros_like(point.error)
         )
         end = lax.while_loop(
-            lambda state: goal.open(state.progress) & (state.idle < self.patience),
+            lambda state: goal.open(state.progress) & (state.stall.idle < self.patience),
             step,
-            _Run(start, point.error, jnp.int32(0)),
+            _Run(start, Stall.at(point.error)),
         )
-        return end.progress, end.idle >= self.patience
+        return end.progress, end.stall.idle >= self.patience
 
 
 class _Run(NamedTuple):
     progress: Progress
-    best: Array
-    idle: Array
+    stall: Stall

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxcouple._marginals import marginal_error
 from jaxcouple._results import Status
+from jaxcouple._solvers.stall import Stall
 
 # Under this many roundings, an error that has not fallen for so many steps is at its floor.
 _NOISE, _PATIENCE = 1e5, 200
@@ -23,13 +24,12 @@ class Alternation(NamedTuple):
     row_shift: Float[Array, " m"]
     col_shift: Float[Array, " n"]
     error: Float[Array, ""]
-    best: Float[Array, ""]
-    idle: Int[Array, ""]
+    stall: Stall
     steps: Int[Array, ""]
 
     def status(self) -> Array:
         """Why the loop ended, if not by meeting its tolerance."""
-        return jnp.where(self.idle >= _PATIENCE, Status.STALLED, Status.MAX_ITER)
+        return jnp.where(self.stall.idle >= _PATIENCE, Status.STALLED, Status.MAX_ITER)
 
 
 def alternate(matrix: Array, p: Array, q: Array, tol: Array, max_iter: Array) -> Alternation:
@@ -52,16 +52,15 @@ def alternate(matrix: Array, p: Array, q: Array, tol: Array, max_iter: Array) ->
             row_shift=state.row_shift + row_shift,
             col_shift=state.col_shift + col_shift,
             error=error,
-            best=jnp.minimum(error, state.best),
-            idle=jnp.where((error < state.best) | (error > noise), 0, state.idle + 1),
+            stall=state.stall.after(error, noise),
             steps=state.steps + 1,
         )
 
     def unfinished(state: Alternation) -> Array:
-        return (state.error > tol) & (state.steps < max_iter) & (state.idle < _PATIENCE)
+        return (state.error > tol) & (state.steps < max_iter) & (state.stall.idle < _PATIENCE)
 
     plan = jnp.where(allowed, matrix, 0)
     unknown, zero = jnp.asarray(jnp.inf, matrix.dtype), jnp.int32(0)
     shifts = jnp.zeros_like(p), jnp.zeros_like(q)
-    start = Alternation(plan, plan.sum(1), plan.sum(0), *shifts, unknown, unknown, zero, zero)
+    start = Alternation(plan, plan.sum(1), plan.sum(0), *shifts, unknown, Stall.at(unknown), zero)
     return lax.while_loop(unfinished, step, start)
