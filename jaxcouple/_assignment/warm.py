@@ -44,7 +44,7 @@ def entropic_potential(
     status = jnp.where(typical > 0, Status.CONVERGED, Status.INVALID).astype(jnp.int32)
     cold = Reduction(zeros, zeros, cost.spread(zeros, zeros), status)
     end = continuation(KL, problem, cold, None, PSN(), jnp.float32(_TOL), jnp.int32(_STEPS))
-    _, g = potentials(KL, problem, end.anchor, end.offsets)
+    _, g = potentials(KL, end.solved(problem), end.anchor, end.offsets)
     g = jnp.where(cols, finite(typical * (g - (g * problem.q).sum())), 0)
     # Potentials far above the optimum would round it away, so they are clipped to a lower bound
     # on it. A cold start's potentials can grow as large as that too.

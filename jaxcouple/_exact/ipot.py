@@ -61,7 +61,7 @@ class ProximalPath:
         return jnp.maximum(steps, 1).astype(self.increment.dtype) * self.increment
 
     def _step(self, state: _State) -> _State:
-        (anchor, offsets, penalty, steps, _), multipliers = state
+        (anchor, offsets, penalty, steps, _, ceiling), multipliers = state
         problem = self.problem._replace(beta=self._beta(steps + 1))
         # βg grows by Δβ times the last multipliers, as if the sweep began at the last scalings.
         reached = jnp.log(offsets.col) / self._beta(steps)
@@ -73,7 +73,7 @@ class ProximalPath:
         offsets = stage.sweep(stage.evaluate(stage.origin(problem))).offsets
         status = jnp.where(infeasible, Status.INFEASIBLE, RUNNING).astype(jnp.int32)
         return _State(
-            Solution(stage.anchor, offsets, penalty, steps + 1, status),
+            Solution(stage.anchor, offsets, penalty, steps + 1, status, ceiling),
             multipliers - shift + jnp.log(offsets.col) / self.increment,
         )
 

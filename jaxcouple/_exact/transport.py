@@ -113,9 +113,10 @@ def _solve(asked: Request) -> tuple[Certificate, Array, Array]:
 
 def _feasible(cost: Dense, p: Array, q: Array, g: Array) -> tuple[Array, Array]:
     """g with ⟨g, q⟩ = 0, and the largest f that keeps f ⊕ g ≤ C whatever the rounding."""
-    g = jnp.where(q > 0, g - (g * q).sum(), 0)
+    g, eps = jnp.where(q > 0, g - (g * q).sum(), 0), jnp.finfo(g.dtype).eps
+    g -= 2 * eps * jnp.abs(g)  # a huge g that was rounded up would drag every f down with it
     f = cost.row_min(g)
-    return jnp.where(p > 0, f - jnp.finfo(f.dtype).eps * jnp.abs(f), 0), g
+    return jnp.where(p > 0, f - eps * jnp.abs(f), 0), g
 
 
 @compiled

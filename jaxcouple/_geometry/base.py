@@ -122,6 +122,10 @@ class Geometry(ABC):
         """The point at the anchor. An infinite error means that the first step will measure it."""
         return self.evaluate(self.origin(self.problem))
 
+    def light(self, col_sums: Array, error: Array) -> ArrayLike:
+        """The columns that a Newton step need not answer, as they cannot matter at this error."""
+        return False
+
     def residual(self, point: Point) -> Change:
         """What the marginals lack, which is the gradient of the dual."""
         rows = None if point.row_sums is None else self.p - point.row_sums

@@ -27,6 +27,8 @@ _EASY = 100.0
 _DAMPING = 0.01
 # Half the reach. Neighbouring columns move together, so steps this long are often accepted.
 _LONGEST_STEP = 16.0
+# Columns that together weigh under this share of the error cannot be what holds it up.
+_LIGHT = 1e-3
 
 
 def balance(kernel: Operator, p: Array, q: Array, v: Array) -> tuple[Array, Array]:
@@ -89,9 +91,14 @@ class KL(Geometry):
         """Take v, and the u that makes the rows exact."""
         v = jnp.clip(offsets.col, 1 / _LIMIT, _LIMIT)
         u, col_sums = balance(self.kernel, self.p, self.q, v)
-        error = jnp.abs(col_sums - self.q).sum()
-        near = jnp.maximum(v, 1 / v).max() < math.exp(_REACH)
+        short = jnp.where(u * _SMALLEST_SUM > 0.999, self.p, 0)  # rows that u could not fill
+        error = jnp.abs(col_sums - self.q).sum() + short.sum()
+        # A light column that lags would end every stage at its first sweep, so it may stay clipped.
+        near = (self.light(col_sums, error) | (jnp.maximum(v, 1 / v) < math.exp(_REACH))).all()
         return Point(Offsets(u, v), None, col_sums, jnp.zeros_like(error), error, near)
+
+    def light(self, col_sums: Array, error: Array) -> Array:
+        return jnp.maximum(self.q, col_sums) < _LIGHT / self.q.size * error
 
     def start(self) -> Point:
         # Column sums of q make the first sweep a plain evaluation, so none is compiled here.

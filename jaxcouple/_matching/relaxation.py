@@ -61,8 +61,9 @@ class Relaxation(Stepper):
         task = Task(KL, asked, maximize=True)
         problem, cold = task.problem(self.beta)
         end = task.run(problem, cold, state.warm, steps)
+        problem = end.solved(problem)
         plan = task.mass * KL(problem, end.anchor).plan(end.offsets).entries
-        warm = Warm(*potentials(KL, problem, end.anchor, end.offsets), self.beta)
+        warm = Warm(*potentials(KL, problem, end.anchor, end.offsets), problem.beta)
         return plan, state._replace(solution=end, warm=warm)
 
     def decide(self, move: Move, state: State, tol: Array) -> tuple[Array, Bool[Array, ""], State]:

@@ -39,6 +39,7 @@ def sharpen(task: Task, eta: Array, gamma: Array) -> tuple[Solution, Array, Arra
         solution = task.run(
             here, cold, state.warm, jnp.where(unfinished(state), max_iter - spent, 0)
         )
+        here = solution.solved(here)
         plan = KL(here, solution.anchor).plan(solution.offsets).entries
         return _State(
             solution=solution._replace(iterations=spent + jnp.maximum(solution.iterations, 1)),

@@ -26,6 +26,10 @@ from jaxcouple._solvers.schedule import Schedule, toward
 _FLOOR, _MARGIN = 3, 16
 # Each doubling of the stalls raises the error that is accepted as the floor by this many roundings.
 _PER_STALL = 20
+# At this share of the β that is easy for a spread of costs, one Newton step can cross the spread.
+_WITHIN_REACH = 1 / 32
+# The share of the final tolerance that a retreat may ask for.
+_THOROUGH = 0.25
 # A status of the loop's own.
 RUNNING = -1
 
@@ -46,6 +50,7 @@ class Solution(NamedTuple):
     penalty: Float[Array, ""]
     iterations: Int[Array, ""]
     status: Int[Array, ""]
+    ceiling: Float[Array, ""]  # the β at which the anchor ran out of digits, or inf
 
     @classmethod
     def blank(
@@ -53,7 +58,14 @@ class Solution(NamedTuple):
     ) -> "Solution":
         """The anchor itself, before any step."""
         penalty = jnp.zeros_like(problem.beta)
-        return cls(anchor, geometry.origin(problem), penalty, jnp.int32(0), status)
+        return cls(
+            anchor, geometry.origin(problem), penalty, jnp.int32(0), status, penalty + jnp.inf
+        )
+
+    def solved(self, problem: Problem) -> Problem:
+        """The problem at the β that this solves."""
+        beta = jnp.where(self.ceiling < problem.beta, self.ceiling, problem.beta)
+        return problem._replace(beta=beta)
 
 
 class State(NamedTuple):
@@ -113,12 +125,15 @@ class Continuation:
             first = jnp.where(usable, toward(warm.beta, target, self.growth), first)
         # A cold start has every row's largest slack at 0 already, unless rounding shows at this β.
         self.level = ~usable & (target * eps * jnp.abs(cold.g).max() < 1)
+        # A retreat to a lower β than it takes to cross all of the costs would only lose digits.
+        span = cold.spread + jnp.abs(g - cold.g).max()
+        self.lowest = _WITHIN_REACH * geometry.easy_beta(problem, span)
         self.start = State.at(geometry, problem, cold, Warm(f, g, first))
 
     def next(self, state: State) -> Stage:
         """The stage to run now."""
         geometry, problem, cold, method = self.geometry, self.problem, self.cold, self.method
-        target, tol, max_iter = problem.beta, self.tol, self.max_iter
+        target, tol, max_iter = state.solution.solved(problem).beta, self.tol, self.max_iter
         spent = state.solution.iterations
         beta = jnp.where(spent < max_iter, state.schedule.beta, target)
         here, last = problem._replace(beta=beta), beta >= target
@@ -129,18 +144,33 @@ class Continuation:
         anchor = anchor._replace(lift=geometry.lift(here, top))
 
         running = (state.solution.status == RUNNING) & ~infeasible
-        goal = Goal(tol, jnp.where(running, max_iter - spent, 0))
+        goal = Goal(tol, jnp.where(running, jnp.minimum(max_iter - spent, method.stint), 0))
         rough = jnp.minimum(state.schedule.rough, method.imbalance(self.easy, beta))
-        early = method.waypoint(goal._replace(tol=jnp.maximum(rough, tol)))
+        # An imbalance that a retreat left just under the tolerance would soon force the next one.
+        least = jnp.where(state.schedule.retreated(), _THOROUGH * tol, tol)
+        early = method.waypoint(goal._replace(tol=jnp.maximum(rough, least)))
         goal = jax.tree.map(partial(jnp.where, last), goal, early)
         return Stage(here, anchor, goal, infeasible)
+
+    def ceiling(self, stage: Stage) -> Array:
+        """The β to settle for, if the anchor's rounding is what made this stage fail, or else inf.
+
+        It leaves ε under a rounding of the costs' spread, and usually far under.
+        """
+        (row, col, _), problem = stage.anchor, stage.problem
+        low = jnp.minimum(jnp.abs(jnp.concatenate([row.low, col.low])).max(), self.cold.spread)
+        resolved = _WITHIN_REACH / self.eps * self.geometry.easy_beta(problem, low)
+        return jnp.where(resolved < problem.beta / 4, resolved, jnp.inf)
 
     def after(self, state: State, stage: Stage, progress: Progress, stalled: Array) -> State:
         """The state once the method has run that stage."""
         (here, anchor, goal, infeasible), (point, steps, _) = stage, progress
-        geometry, target, max_iter = self.geometry, self.problem.beta, self.max_iter
-        spent, beta, last = state.solution.iterations, here.beta, here.beta >= target
-        met = point.error <= goal.tol
+        geometry, max_iter = self.geometry, self.max_iter
+        spent, beta, met = state.solution.iterations, here.beta, point.error <= goal.tol
+        ceiling = jnp.where(met | (spent + steps >= max_iter), jnp.inf, self.ceiling(stage))
+        ceiling = jnp.minimum(ceiling, state.solution.ceiling)
+        target = jnp.minimum(self.problem.beta, ceiling)
+        last = beta == target
         # A stage that needed no step counts as one unless it ends the solve, so max_iter bounds
         # the loop.
         iterations = spent + jnp.maximum(steps, ~(last & met) & (spent < max_iter))
@@ -152,14 +182,16 @@ class Continuation:
         status = jnp.where(last & (met | stuck), Status.CONVERGED, status)
         status = jnp.where(infeasible, Status.INFEASIBLE, status).astype(jnp.int32)
 
-        missed = ~met & ~point.near
-        schedule, trend = state.schedule.after(missed, point.error, steps, target, self.growth)
+        missed = ~met & (~point.near | (steps >= self.method.stint))
+        schedule, trend = state.schedule.after(
+            missed, point.error, steps, self.lowest, target, self.growth
+        )
         row_shift, col_shift = (finite(shift / beta) for shift in geometry.shifts(point.offsets))
         rows, cols = state.drift[0] + anchor.lift + row_shift, state.drift[1] + col_shift
         kept = jnp.where(missed, 1, trend)
         return State(
-            solution=Solution(anchor, point.offsets, point.penalty, iterations, status),
-            schedule=schedule,
+            solution=Solution(anchor, point.offsets, point.penalty, iterations, status, ceiling),
+            schedule=schedule._replace(beta=jnp.minimum(schedule.beta, target)),
             shift=(row_shift + trend * rows, col_shift + trend * cols),
             drift=(kept * rows, kept * cols),
             stalls=stalls,

@@ -90,7 +90,9 @@ class Task:
         self, problem: Problem, solution: Solution, strength: Array, epsilon: Array
     ) -> Coupling:
         """Attach the derivatives, measure the plan, and restore the user's mass and sign."""
-        geometry, (anchor, offsets, penalty, iterations, status) = self.geometry, solution
+        geometry, (anchor, offsets, penalty, iterations, status, ceiling) = self.geometry, solution
+        kept = lax.stop_gradient(jnp.where(ceiling < problem.beta, ceiling / problem.beta, 1))
+        problem, strength, epsilon = solution.solved(problem), strength * kept, epsilon / kept
         failed = status >= Status.INFEASIBLE
         # A failed member's arithmetic may give NaN, which must not reach a shared parameter's
         # gradient. Its small inputs are cut off here, and its cost by forbidding every pair.

@@ -12,6 +12,9 @@ from jaxcouple._solvers.stall import Stall
 
 # Under this many roundings, an error that has stopped falling is taken to be at the floor.
 _NOISE = 1000
+# A block with too much mass keeps its error until its potentials reach another block. So after a
+# step of this share of the longest, only the second number of roundings can be the floor.
+_STRIDE, _NOISE_IN_STRIDE = 1 / 16, 32
 
 
 class Progress(NamedTuple):
@@ -39,6 +42,7 @@ class Method(ABC):
 
     max_iter: ClassVar[int]  # the default
     patience: ClassVar[int]  # steps without a better error that show a stall
+    stint: ClassVar[int] = 2**31 - 1  # steps after which a stage counts as out of reach
 
     def valid(self) -> ArrayLike:
         """Whether the method's numbers are in range."""
@@ -67,7 +71,10 @@ class Method(ABC):
 
         def step(state: _Run) -> _Run:
             progress = self.step(stage, state.progress, goal)
-            return _Run(progress, state.stall.after(progress.point.error, _NOISE * eps))
+            old, new = (stage.shifts(x.point.offsets)[1] for x in (state.progress, progress))
+            striding = jnp.abs(new - old).max() > _STRIDE * stage.longest_step()
+            noise = eps * jnp.where(striding, _NOISE_IN_STRIDE, _NOISE).astype(eps.dtype)
+            return _Run(progress, state.stall.after(progress.point.error, noise))
 
         start = Progress(
             point, -jnp.isinf(point.error).astype(jnp.int32), jnp.zeros_like(point.error)

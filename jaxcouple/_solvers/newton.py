@@ -1,5 +1,6 @@
 """The damped Newton step on the dual, for both geometries."""
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from jaxcouple._costs.dense import Dense
 from jaxcouple._geometry.base import Change, Geometry, Point
 from jaxcouple._inputs import as_size
 from jaxcouple._loops import when
+from jaxcouple._numerics import finite
 from jaxcouple._solvers.linear import System, sparse_width
 from jaxcouple._solvers.method import Goal, Method, Progress
 
@@ -28,8 +30,11 @@ _FINE, _SLOW = 1e-5, 0.5
 # The sparse system drops the entries under this share of their lines, per unit of error, which
 # keeps Newton's rate. If too many are left, it tries the second share, per √error.
 _DROPPED, _LAX = 0.01, 0.001
-# The line search: the share of the predicted gain to insist on, the cut, and the most trials.
+# The line search: the share of the predicted gain to insist on, the cut, and the trials.
 _ARMIJO, _BACKTRACK, _TRIALS = 1e-4, 0.3, 8
+# A block that is about to touch another may have room for no more than this share of the error.
+# A long step gets as many further trials as it takes to come down to that.
+_SHORTEST = 0.1
 # The rounding error of a gain, in roundings of the longest step.
 _NOISE = 4
 
@@ -59,6 +64,7 @@ def _direction(stage: Geometry, progress: Progress, goal: Goal, width: int) -> t
     # Forcing that falls with the error converges superlinearly, but need not overshoot the goal.
     rtol = jnp.minimum(jnp.maximum(jnp.sqrt(point.error), _AIM * goal.tol / point.error), _FORCING)
     rhs, slow = _scaled(1 / point.error, stage.residual(point)), progress.rate > _SLOW
+    rhs = rhs._replace(col=jnp.where(stage.light(point.col_sums, point.error), 0, rhs.col))
 
     def whole(wanted: Array, precise: bool) -> Change:
         return _system(stage, point, precise).solve(rhs, rtol, jnp.where(wanted, _CG_STEPS, 0))
@@ -86,23 +92,31 @@ class _Search(NamedTuple):
 
 def _line_search(stage: Geometry, start: Point, step: Change, active: Array) -> Point:
     """Backtrack until the dual rises. If it never does, stay at the start."""
+    # A light column's step can be mostly rounding, and must not shorten that of the others.
+    light, bound = stage.light(start.col_sums, start.error), stage.longest_step() / start.error
+    step = step._replace(col=jnp.where(light, jnp.clip(step.col, -bound, bound), step.col))
     longest = jax.tree.reduce(jnp.maximum, jax.tree.map(lambda part: jnp.abs(part).max(), step))
     first = jnp.minimum(start.error, stage.longest_step() / longest)
     slope, marginals = _inner(stage.residual(start), step), Change(stage.p, stage.q)
     origin = Change(*stage.shifts(start.offsets))
+    needed = jnp.log(_SHORTEST * start.error / (first * longest)) / math.log(_BACKTRACK)
+    trials = jnp.maximum(jnp.ceil(finite(needed)), _TRIALS)
 
     def trial(search: _Search) -> _Search:
-        length = first * _BACKTRACK ** (_TRIALS - search.trials)
+        length = first * _BACKTRACK ** (trials - search.trials)
         point = stage.evaluate(stage.moved(start.offsets, _scaled(length, step)))
         moved = jax.tree.map(jnp.subtract, Change(*stage.shifts(point.offsets)), origin)
         gain = _inner(marginals, moved) - (point.penalty - start.penalty)
         # A gain lost in rounding is judged by the trapezoid rule on the slopes (Hager and Zhang).
         noise = _NOISE * jnp.finfo(gain.dtype).eps * stage.longest_step()
-        trapezoid = length * (slope + _inner(stage.residual(point), step)) / 2
+        # `evaluate` may have cut the step short on some lines, unless the rows follow the columns.
+        taken = _scaled(length, step) if step.row is None else moved
+        both = jax.tree.map(jnp.add, stage.residual(start), stage.residual(point))
+        trapezoid = _inner(both, taken) / 2
         accept = jnp.where(jnp.abs(gain) > noise, gain, trapezoid) > _ARMIJO * length * slope
         return _Search(point, jnp.where(accept, -1, search.trials - 1))
 
-    search = _Search(start, jnp.where(active & (slope > 0), _TRIALS, jnp.zeros_like(slope)))
+    search = _Search(start, jnp.where(active & (slope > 0), trials, 0))
     search = lax.while_loop(lambda search: search.trials > 0, trial, search)
     return jax.tree.map(
         lambda new, old: jnp.where(search.trials < 0, new, old), search.point, start
@@ -157,3 +171,5 @@ class Newton(NewtonMethod):
     width: int | None = field(default=0, metadata={"static": True})
 
     max_iter = 2_000
+    # A stage takes ten or twenty steps, unless it zigzags along a kink, which a lower β shortens.
+    stint = 50

@@ -45,6 +45,8 @@ class PSN(NewtonMethod):
     """
 
     max_iter = 5_000
+    # Few stages take this long, unless a column is held at the edge of the reach.
+    stint = 100
 
     def imbalance(self, easy: Array, beta: Array) -> ArrayLike:
         return _IMBALANCE * easy / beta

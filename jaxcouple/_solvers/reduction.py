@@ -1,5 +1,6 @@
 """The cold start, and what it tells about whether a problem can be solved."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ from jaxcouple._results import Status
 
 # Blocks whose weights differ by fewer roundings than this are not called infeasible.
 _ROUNDINGS = 16
+# The potentials of an infeasible problem part into a few groups, and this many levels find a gap.
+_LEVELS = 16
 
 
 class Reduction(NamedTuple):
@@ -43,14 +46,27 @@ def reduce(problem: Problem) -> Reduction:
 def proves_infeasible(
     problem: Problem, cold: Reduction, anchor: Anchor, top: Float[Array, " m"]
 ) -> Bool[Array, ""]:
-    """Farkas's certificate: f ⊕ g ≤ C, yet ⟨f, p⟩ + ⟨g, q⟩ is more than any plan could cost.
+    """Hall's certificate: some columns want more mass than all the rows that may serve them have.
 
-    f is the anchor's less `top`, each row's largest slack.
+    The potentials of such columns rise without bound, so the sets to try are those above a level.
+    With f the anchor's less `top`, each row's largest slack, f ⊕ g ≤ C. A row that may serve a
+    column above the level has therefore fallen by that much, less the spread.
     """
+    _, p, q, _ = problem
+    eps = jnp.finfo(q.dtype).eps
+    fall = (cold.f - anchor.row.high) + (top - anchor.row.low)
+    rise = (anchor.col.high - cold.g) + anchor.col.low
+    low, high = rise.min(where=q > 0, initial=jnp.inf), rise.max(where=q > 0, initial=-jnp.inf)
+    level = low + (high - low) / _LEVELS * (jnp.arange(_LEVELS, dtype=q.dtype)[:, None] + 0.5)
+    margin = 2 * cold.spread + _ROUNDINGS * eps * jnp.maximum(high, -low)
 
-    def worth(weights: Array, rise: Array) -> Array:
-        return (weights * (rise - _ROUNDINGS * jnp.finfo(rise.dtype).eps * jnp.abs(rise))).sum()
+    def split(above: Array, weights: Array) -> Array:
+        return jnp.where(jnp.stack([above, ~above]), weights, 0).sum(-1)
 
-    rows = (anchor.row.high - cold.f) + (anchor.row.low - top)
-    cols = (anchor.col.high - cold.g) + anchor.col.low
-    return worth(problem.p, rows) + worth(problem.q, cols) > 2 * cold.spread
+    (wanted, unwanted), (offered, withheld) = (
+        split(rise > level, q),
+        split(fall > level - margin, p),
+    )
+    # This is wanted − offered, in a form that the rounding of the totals cannot make positive.
+    drift = math.sqrt(p.size + q.size) * eps
+    return ((1 - drift) * wanted * withheld - offered * unwanted).max() > _ROUNDINGS * eps

@@ -12,6 +12,11 @@ _ROUGH = 0.01
 _CHEAP, _TIGHTER = 4, 0.3
 # A retreat lowers β by one more of this factor each time, and asks for this share of the error.
 _RETREAT, _BETTER = 4.0, 0.1
+# Up to this, every solved stage adds to the patience. More only delays a retreat that must come.
+_PATIENCE = 4
+# Equal steps in log β repeat less than the whole last move. Far more means that a retreat has
+# landed next to the last solved stage, and the move between the two is only noise.
+_FARTHEST = 2.0
 
 
 def toward(beta: Array, target: Array, growth: ArrayLike) -> Array:
@@ -36,8 +41,18 @@ class Schedule(NamedTuple):
         zero = jnp.zeros_like(beta)
         return cls(beta, zero + _ROUGH, zero, zero, zero + jnp.inf, zero)
 
+    def retreated(self) -> Array:
+        """Whether the patience has run out since the last solved stage."""
+        return self.misses > self.patience
+
     def after(
-        self, missed: Array, error: Array, steps: Array, target: Array, growth: ArrayLike
+        self,
+        missed: Array,
+        error: Array,
+        steps: Array,
+        lowest: Array,
+        target: Array,
+        growth: ArrayLike,
     ) -> tuple["Schedule", Array]:
         """The schedule after this stage, and the share of the potentials' last move to repeat.
 
@@ -46,18 +61,23 @@ class Schedule(NamedTuple):
         gained = error < self.best / 2
         misses = jnp.where(missed, self.misses + ~gained, 0)
         retreats = jnp.where(gained, 0, jnp.maximum(misses - self.patience, 0))
-        lower = jnp.maximum(self.beta / _RETREAT**retreats, jnp.finfo(target.dtype).tiny ** 0.9)
+        lowest = jnp.clip(lowest, jnp.finfo(target.dtype).tiny ** 0.9, self.beta)
+        lower = jnp.maximum(self.beta / _RETREAT**retreats, lowest)
         beta = jnp.where(missed, lower, toward(self.beta, target, growth))
         trend = (self.beta / beta - 1) / (1 - self.beta / self.solved)
-        retreating = jnp.where(retreats > 0, jnp.minimum(self.rough, _BETTER * error), self.rough)
+        retreating = jnp.where(
+            lower < self.beta, jnp.minimum(self.rough, _BETTER * error), self.rough
+        )
         advancing = jnp.where(steps <= _CHEAP, _TIGHTER * self.rough, self.rough)
+        # Patience also grows with every retreat, so advancing and retreating cannot cycle.
+        earned = (self.patience < _PATIENCE) | self.retreated()
         schedule = Schedule(
             beta=beta,
             rough=jnp.where(missed, retreating, advancing),
             solved=jnp.where(missed, self.solved, self.beta),
             misses=misses,
             best=jnp.where(missed & (retreats == 0), jnp.minimum(error, self.best), jnp.inf),
-            # Patience grows with every solved stage, so advancing and retreating cannot cycle.
-            patience=jnp.where(missed, self.patience, self.patience + 2),
+            patience=jnp.where(~missed & earned, self.patience + 2, self.patience),
         )
-        return schedule, jnp.where(~missed & (self.solved < self.beta), trend, 0)
+        trusted = ~missed & (self.solved < self.beta) & (trend < _FARTHEST)
+        return schedule, jnp.where(trusted, trend, 0)
