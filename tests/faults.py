@@ -1,0 +1,60 @@
+"""One problem for each kind of fault that the long campaign has found."""
+
+from tests.strategies import Recipe
+
+FAULTS = [
+    # ε is under the last digit of the potentials.
+    Recipe(
+        4555, 23, 22, "cloud", "counts", "even", forbidden="triangle", strength=-19, relative=False
+    ),
+    # The same in the Euclidean geometry.
+    Recipe(126, 19, 30, "product", "even", "uneven", strength=-15, relative=False),
+    # A block with a little too much mass has far to go.
+    Recipe(
+        550, 16, 16, "ties", "tiny", "tiny", shifted="rows", offset=2, strength=-6, relative=False
+    ),
+    # It does so at an error that looks like the floor.
+    Recipe(4123, 4, 13, "line", "wide", "wide", shifted="pair", offset=10, strength=-5),
+    # The forbidden pairs leave out less than a millionth of the mass.
+    Recipe(
+        4629,
+        24,
+        23,
+        "product",
+        "counts",
+        "tiny",
+        forbidden="most",
+        shifted="column",
+        offset=4,
+        strength=-18,
+        relative=False,
+    ),
+    # A block has room for only a sliver of its Newton step.
+    Recipe(3365, 11, 9, "cloud", "tiny", "tiny", forbidden="few", strength=-5, mass=4),
+    # A step's gain is lost in rounding, and it overshoots a kink.
+    Recipe(7842, 18, 2, "cloud", "wide", "wide", scale=-10, strength=-8),
+    # Newton zigzags along a kink.
+    Recipe(10995, 17, 28, "cloud", "wide", "wide", shifted="pair", offset=10, strength=-20),
+    # A retreat lands a rounding away from the last solved stage.
+    Recipe(4319, 7, 13, "cloud", "wide", "tiny", scale=-1, strength=-17, relative=False),
+    # The Newton step of a column that weighs nothing is the longest.
+    Recipe(
+        5800,
+        7,
+        7,
+        "product",
+        "tiny",
+        "tiny",
+        shifted="pair",
+        offset=5,
+        scale=12,
+        strength=-4,
+        relative=False,
+    ),
+    # Such a column lags out of reach.
+    Recipe(5279, 17, 16, "uniform", "tiny", "tiny", offset=6, strength=-17, relative=False),
+    # A row's best column is too light to fill it.
+    Recipe(11511, 5, 5, "ties", "tiny", "tiny", shifted="lines", offset=2, strength=-6),
+    # A light column has a huge offset.
+    Recipe(4193, 7, 12, "product", "counts", "tiny", shifted="column", offset=10, strength=-6),
+]
