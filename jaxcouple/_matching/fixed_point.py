@@ -73,8 +73,8 @@ def fixed_point(
     graphs, polytope, beta, fault = pose(lax.stop_gradient(inputs))
     fault = jnp.where(graphs.finite() & (tol >= 0) & (max_iter >= 0), fault, Status.INVALID)
     budget = jnp.where(fault == Status.CONVERGED, max_iter, 0)
-    stepper = Relaxation(beta, method, tol, budget)
-    state = stepper.prepare(polytope, warm=init is not None)
+    stepper = Relaxation(beta, method, budget)
+    state = stepper.prepare(polytope, warm=init is not None, tol=tol)
     end = ascend(graphs.inspected(), polytope, stepper, polytope.start(init), state, tol, jnp.inf)
     status = jnp.where(fault == Status.CONVERGED, end.state.status, fault).astype(jnp.int32)
     failed = status >= Status.INFEASIBLE

@@ -35,8 +35,13 @@ class State(NamedTuple):
     solution: Solution
     warm: Warm
     error: Float[Array, ""]
+    accuracy: Float[Array, ""]  # the tolerance of the next direction
     stall: Stall
     status: Int[Array, ""]
+
+
+def _accuracy(error: Array, tol: Array) -> Array:
+    return jnp.maximum(_INEXACT * error, _TIGHTEST * tol)
 
 
 @dataclass(frozen=True)
@@ -45,18 +50,18 @@ class Relaxation(Stepper):
 
     beta: Array
     method: Method | Unrolled
-    tol: Array
     max_iter: Array
 
-    def prepare(self, polytope: Polytope, warm: bool) -> State:
+    def prepare(self, polytope: Polytope, warm: bool, tol: Array) -> State:
         p, q, zero = polytope.p, polytope.q, jnp.zeros_like(self.beta)
         problem = Problem(None, p, q, self.beta)  # type: ignore[arg-type]
         blank = Solution.blank(KL, problem, Anchor.of(p, q), jnp.int32(Status.INVALID))
         error = zero if warm else zero + _COLD
-        return State(blank, Warm(p, q, zero), error, Stall.at(zero + jnp.inf), blank.status)
+        stall = Stall.at(zero + jnp.inf)
+        return State(blank, Warm(p, q, zero), error, _accuracy(error, tol), stall, blank.status)
 
     def direction(self, score: Array, polytope: Polytope, state: State) -> tuple[Array, State]:
-        tol, steps = jnp.maximum(_INEXACT * state.error, _TIGHTEST * self.tol), jnp.int32(_STEPS)
+        tol, steps = state.accuracy, jnp.int32(_STEPS)
         asked = Request(score, polytope.p, polytope.q, self.method, tol, steps, None)
         task = Task(KL, asked, maximize=True)
         problem, cold = task.problem(self.beta)
@@ -79,5 +84,7 @@ class Relaxation(Stepper):
         inner = state.solution.status
         status = jnp.where(inner >= Status.INFEASIBLE, inner, status).astype(jnp.int32)
         finished = (status != Status.MAX_ITER) | (steps >= self.max_iter)
-        state = state._replace(error=error, stall=stall, status=status)
+        state = state._replace(
+            error=error, accuracy=_accuracy(error, tol), stall=stall, status=status
+        )
         return jnp.where(finished, 0, move.free_size(self.beta)), finished, state
