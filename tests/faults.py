@@ -55,6 +55,8 @@ FAULTS = [
     Recipe(5279, 17, 16, "uniform", "tiny", "tiny", offset=6, strength=-17, relative=False),
     # A row's best column is too light to fill it.
     Recipe(11511, 5, 5, "ties", "tiny", "tiny", shifted="lines", offset=2, strength=-6),
+    # Nothing but the rounding of the costs sets the scale of an infeasible problem.
+    Recipe(2185, 9, 25, "constant", "even", "uneven", forbidden="blocks", scale=15, strength=-21),
     # A light column has a huge offset.
     Recipe(4193, 7, 12, "product", "counts", "tiny", shifted="column", offset=10, strength=-6),
 ]

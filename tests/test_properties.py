@@ -10,6 +10,7 @@ By default the examples are few and fixed. JAXCOUPLE_EXAMPLES=5000 draws that ma
 """
 
 import os
+from dataclasses import replace
 
 import numpy as np
 from hypothesis import HealthCheck, example, given, settings
@@ -22,7 +23,7 @@ from jaxcouple import Status
 from tests.faults import FAULTS
 from tests.helpers import default_tol, marginal_error, status, under_jit
 from tests.oracles import shortfall
-from tests.strategies import SHAPE, inverse, recipes
+from tests.strategies import SHAPE, Recipe, inverse, recipes
 
 CAMPAIGN = int(os.environ.get("JAXCOUPLE_EXAMPLES") or 0)
 # The roundings that a returned number may be off by.
@@ -235,6 +236,15 @@ def test_entropic_transport(dtype, recipe):
 
 
 @law
+def test_a_warm_start_from_another_strength(dtype, recipe):
+    cost, p, q, epsilon = recipe.problem(dtype)
+    other = replace(recipe, strength=recipe.strength + recipe.seed % 9 - 4).problem(dtype).epsilon
+    init = under_jit(jc.entropic_transport, cost, p, q, epsilon=other)
+    result = under_jit(jc.entropic_transport, cost, p, q, epsilon=epsilon, init=init)
+    check_entropic(result, cost, p, q, epsilon)
+
+
+@law
 def test_softassign(dtype, recipe):
     cost, p, q, epsilon = recipe.problem(dtype)
     result = under_jit(jc.softassign, -cost, p, q, beta=inverse(epsilon))
@@ -289,6 +299,7 @@ def test_assign_from_an_entropic_start(recipe):
 
 
 @examples
+@example(first=Recipe(158, 6, 6, "constant", forbidden="few"), second=Recipe(0, 6, 6, "constant"))
 @given(first=recipes(GRAPH), second=recipes(GRAPH))
 def test_match_graphs(first, second):
     """A valid matching with the right objective. Nothing promises the best one."""

@@ -126,7 +126,7 @@ class Continuation:
         # A cold start has every row's largest slack at 0 already, unless rounding shows at this β.
         self.level = ~usable & (target * eps * jnp.abs(cold.g).max() < 1)
         # A retreat to a lower β than it takes to cross all of the costs would only lose digits.
-        span = cold.spread + jnp.abs(g - cold.g).max()
+        span = cold.spread + eps * jnp.abs(cold.f).max() + jnp.abs(g - cold.g).max()
         self.lowest = _WITHIN_REACH * geometry.easy_beta(problem, span)
         self.start = State.at(geometry, problem, cold, Warm(f, g, first))
 

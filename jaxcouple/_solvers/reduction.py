@@ -58,7 +58,10 @@ def proves_infeasible(
     rise = (anchor.col.high - cold.g) + anchor.col.low
     low, high = rise.min(where=q > 0, initial=jnp.inf), rise.max(where=q > 0, initial=-jnp.inf)
     level = low + (high - low) / _LEVELS * (jnp.arange(_LEVELS, dtype=q.dtype)[:, None] + 0.5)
-    margin = 2 * cold.spread + _ROUNDINGS * eps * jnp.maximum(high, -low)
+    # The terms that cancel in `fall` round too, and so does the anchor itself.
+    held = jnp.abs(anchor.row.high) + jnp.abs(anchor.col.high).max()
+    sizes = jnp.maximum(high, -low) + jnp.abs(top) + eps * held
+    margin = 2 * cold.spread + _ROUNDINGS * eps * sizes
 
     def split(above: Array, weights: Array) -> Array:
         return jnp.where(jnp.stack([above, ~above]), weights, 0).sum(-1)
