@@ -18,6 +18,7 @@ from jaxcouple._solvers.coupling import Task
 from jaxcouple._solvers.implicit import potentials
 from jaxcouple._solvers.method import Method
 from jaxcouple._solvers.request import Request
+from jaxcouple._solvers.stall import Stall
 from jaxcouple._solvers.unrolled import Unrolled
 
 # A direction is solved to this share of the last error, but to no less than this share of `tol`.
@@ -34,9 +35,13 @@ class State(NamedTuple):
     solution: Solution
     warm: Warm
     error: Float[Array, ""]
-    best: Float[Array, ""]
-    idle: Int[Array, ""]
+    accuracy: Float[Array, ""]  # the tolerance of the next direction
+    stall: Stall
     status: Int[Array, ""]
+
+
+def _accuracy(error: Array, tol: Array) -> Array:
+    return jnp.maximum(_INEXACT * error, _TIGHTEST * tol)
 
 
 @dataclass(frozen=True)
@@ -45,24 +50,25 @@ class Relaxation(Stepper):
 
     beta: Array
     method: Method | Unrolled
-    tol: Array
     max_iter: Array
 
-    def prepare(self, polytope: Polytope, warm: bool) -> State:
+    def prepare(self, polytope: Polytope, warm: bool, tol: Array) -> State:
         p, q, zero = polytope.p, polytope.q, jnp.zeros_like(self.beta)
         problem = Problem(None, p, q, self.beta)  # type: ignore[arg-type]
         blank = Solution.blank(KL, problem, Anchor.of(p, q), jnp.int32(Status.INVALID))
         error = zero if warm else zero + _COLD
-        return State(blank, Warm(p, q, zero), error, zero + jnp.inf, jnp.int32(0), blank.status)
+        stall = Stall.at(zero + jnp.inf)
+        return State(blank, Warm(p, q, zero), error, _accuracy(error, tol), stall, blank.status)
 
     def direction(self, score: Array, polytope: Polytope, state: State) -> tuple[Array, State]:
-        tol, steps = jnp.maximum(_INEXACT * state.error, _TIGHTEST * self.tol), jnp.int32(_STEPS)
+        tol, steps = state.accuracy, jnp.int32(_STEPS)
         asked = Request(score, polytope.p, polytope.q, self.method, tol, steps, None)
         task = Task(KL, asked, maximize=True)
         problem, cold = task.problem(self.beta)
         end = task.run(problem, cold, state.warm, steps)
+        problem = end.solved(problem)
         plan = task.mass * KL(problem, end.anchor).plan(end.offsets).entries
-        warm = Warm(*potentials(KL, problem, end.anchor, end.offsets), self.beta)
+        warm = Warm(*potentials(KL, problem, end.anchor, end.offsets), problem.beta)
         return plan, state._replace(solution=end, warm=warm)
 
     def decide(self, move: Move, state: State, tol: Array) -> tuple[Array, Bool[Array, ""], State]:
@@ -70,13 +76,15 @@ class Relaxation(Stepper):
         marginals = marginal_error(plan.sum(1), plan.sum(0), polytope.p, polytope.q)
         error = jnp.maximum(move.share(), marginals / polytope.mass())
         noise = _NOISE * jnp.finfo(error.dtype).eps * (1 + self.beta * jnp.abs(gradient).max())
-        idle = jnp.where((error < state.best) | (error > noise), 0, state.idle + 1)
+        stall = state.stall.after(error, noise)
 
-        status = jnp.where((idle >= _PATIENCE) | jnp.isnan(error), Status.STALLED, Status.MAX_ITER)
+        stalled = (stall.idle >= _PATIENCE) | jnp.isnan(error)
+        status = jnp.where(stalled, Status.STALLED, Status.MAX_ITER)
         status = jnp.where(error <= tol, Status.CONVERGED, status)
         inner = state.solution.status
         status = jnp.where(inner >= Status.INFEASIBLE, inner, status).astype(jnp.int32)
         finished = (status != Status.MAX_ITER) | (steps >= self.max_iter)
-        best = jnp.minimum(error, state.best)
-        state = state._replace(error=error, best=best, idle=idle, status=status)
+        state = state._replace(
+            error=error, accuracy=_accuracy(error, tol), stall=stall, status=status
+        )
         return jnp.where(finished, 0, move.free_size(self.beta)), finished, state

@@ -8,9 +8,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcouple._geometry.base import Geometry, Point
+from jaxcouple._solvers.stall import Stall
 
 # Under this many roundings, an error that has stopped falling is taken to be at the floor.
 _NOISE = 1000
+# A block with too much mass keeps its error until its potentials reach another block. So after a
+# step of this share of the longest, only the second number of roundings can be the floor.
+_STRIDE, _NOISE_IN_STRIDE = 1 / 16, 32
 
 
 class Progress(NamedTuple):
@@ -38,6 +42,7 @@ class Method(ABC):
 
     max_iter: ClassVar[int]  # the default
     patience: ClassVar[int]  # steps without a better error that show a stall
+    stint: ClassVar[int] = 2**31 - 1  # steps after which a stage counts as out of reach
 
     def valid(self) -> ArrayLike:
         """Whether the method's numbers are in range."""
@@ -62,28 +67,26 @@ class Method(ABC):
     def run(self, stage: Geometry, goal: Goal) -> tuple[Progress, Bool[Array, ""]]:
         """Step from the anchor until the goal closes. Also say whether the error stalled."""
         point = stage.start()
-        noise = _NOISE * jnp.finfo(point.error.dtype).eps
+        eps = jnp.finfo(point.error.dtype).eps
 
         def step(state: _Run) -> _Run:
             progress = self.step(stage, state.progress, goal)
-            error = progress.point.error
-            better = (error < state.best) | (error > noise)
-            return _Run(
-                progress, jnp.minimum(error, state.best), jnp.where(better, 0, state.idle + 1)
-            )
+            old, new = (stage.shifts(x.point.offsets)[1] for x in (state.progress, progress))
+            striding = jnp.abs(new - old).max() > _STRIDE * stage.longest_step()
+            noise = eps * jnp.where(striding, _NOISE_IN_STRIDE, _NOISE).astype(eps.dtype)
+            return _Run(progress, state.stall.after(progress.point.error, noise))
 
         start = Progress(
             point, -jnp.isinf(point.error).astype(jnp.int32), jnp.zeros_like(point.error)
         )
         end = lax.while_loop(
-            lambda state: goal.open(state.progress) & (state.idle < self.patience),
+            lambda state: goal.open(state.progress) & (state.stall.idle < self.patience),
             step,
-            _Run(start, point.error, jnp.int32(0)),
+            _Run(start, Stall.at(point.error)),
         )
-        return end.progress, end.idle >= self.patience
+        return end.progress, end.stall.idle >= self.patience
 
 
 class _Run(NamedTuple):
     progress: Progress
-    best: Array
-    idle: Array
+    stall: Stall
