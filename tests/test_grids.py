@@ -57,13 +57,13 @@ def test_other_solvers(solve):
     compare(partial(solve, epsilon=5.0), (3, 4))
 
 
-@pytest.mark.parametrize("epsilon", [1e-3, 1e-6])
+@pytest.mark.parametrize("epsilon", [1e-3, 1e-6, 1e-14])
 def test_small_epsilon_between_far_corners(epsilon, dtype):
     axes, p, q = images((12, 10))
     p[5:], q[:7] = 0, 0
     p, q = p / p.sum(), q / q.sum()
     result = SOLVE(jc.Grid([(1e3 + axis).astype(dtype) for axis in axes]), p, q, epsilon=epsilon)
-    plan, p, q = np.asarray(result.plan.todense()), p.ravel(), q.ravel()
+    plan, p, q = np.asarray(result.plan), p.ravel(), q.ravel()
     assert result.converged and marginal_error(plan, p, q) <= default_tol(dtype)
     assert not plan[p == 0].any() and not plan[:, q == 0].any()
 

@@ -31,7 +31,9 @@ def exports():
 def signature(function):
     """Without annotations, whose spelling depends on the versions of Python and JAX."""
     parameters = inspect.signature(function).parameters.values()
-    return inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
+    return inspect.Signature(
+        [p.replace(annotation=p.empty) for p in parameters if p.name[0] != "_"]
+    )
 
 
 def describe(name, value):

@@ -43,6 +43,13 @@ def _nodes(lines: Array, shape: tuple[int, ...], axis: int) -> Array:
     return jnp.moveaxis(lines.reshape(moved), -1, axis).ravel()
 
 
+def _transform(cost: Cost, g: Potential) -> Potential:
+    """The row minima of C − 0 ⊕ g, in two floats, as β may magnify their rounding."""
+    high = finite(cost.row_min(g.high))
+    top = cost.top_slack(Anchor(Potential.of(high), g, jnp.zeros_like(high)))
+    return Potential(high, -finite(top))
+
+
 def nodes(axes: tuple[Array, ...]) -> Float[Array, "n d"]:
     """The grid's points, with the last axis running fastest."""
     return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
@@ -149,9 +156,10 @@ class Lattice:
                 row, lift = _lines((anchor.row, anchor.lift), grid, axis)
                 yield cost, Anchor(row, col, lift)
                 return
-            h = finite(jax.vmap(lambda c, g: c.row_min(g))(*lax.stop_gradient((cost, col.high))))
-            yield cost, Anchor(Potential.of(h), col, jnp.zeros_like(h))
-            col, cols = Potential.of(-_nodes(h, grid, axis)), _nodes(rows, grid, axis)
+            high, low = jax.vmap(_transform)(*lax.stop_gradient((cost, col)))
+            yield cost, Anchor(Potential.of(high), col, low)
+            col = Potential(-_nodes(high, grid, axis), -_nodes(low, grid, axis))
+            cols = _nodes(rows, grid, axis)
 
     def row_min(self, g: Float[Array, " n"] | None = None) -> Float[Array, " n"]:
         zeros = jnp.zeros_like(self.rows, self.axes[0].dtype)

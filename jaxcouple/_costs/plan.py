@@ -69,6 +69,9 @@ class Plan:
         array = as_main("values", values, self.dtype)
         return self.T @ array if array.ndim < 2 else (self.T @ array.mT).mT
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.todense(), dtype)
+
     def __repr__(self) -> str:
         return f"Plan({self.dtype}{list(self.shape)})"
 
