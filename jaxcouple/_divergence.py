@@ -10,7 +10,7 @@ from jaxcouple._costs.given import PointCloud, Points
 from jaxcouple._geometry.kl import KL
 from jaxcouple._inputs import Values
 from jaxcouple._numerics import reciprocal
-from jaxcouple._results import Coupling, Divergence, Status
+from jaxcouple._results import Coupling, Divergence, has_failed
 from jaxcouple._sharding import compiled
 from jaxcouple._solvers.coupling import Task
 from jaxcouple._solvers.psn import PSN
@@ -72,7 +72,7 @@ def _divergence(asked: Request, selves: tuple[Points, Points], epsilon: Array) -
     status = jnp.stack([xy.status, xx.status, yy.status]).max()
     objective = xy.objective - (xx.objective + yy.objective) / 2
     return Divergence(
-        objective=jnp.where(status >= Status.INFEASIBLE, jnp.nan, objective),
+        objective=jnp.where(has_failed(status), jnp.nan, objective),
         error=jnp.stack([xy.error, xx.error, yy.error]).max(),
         status=status,
     )

@@ -14,13 +14,14 @@ from jaxcouple._geometry.euclidean import Euclidean
 from jaxcouple._geometry.kl import KL
 from jaxcouple._inputs import Values, as_max_iter
 from jaxcouple._numerics import reciprocal
-from jaxcouple._results import Coupling, Status
+from jaxcouple._results import Coupling, Status, has_failed, voided
 from jaxcouple._sharding import compiled
 from jaxcouple._solvers.adaptive import sharpen
 from jaxcouple._solvers.coupling import Task
 from jaxcouple._solvers.newton import Newton
 from jaxcouple._solvers.request import EUCLIDEAN_METHODS, KL_METHODS, KLMethod, Request, request
 from jaxcouple._solvers.sdsn import alternate
+from jaxcouple._solvers.unrolled import Unrolled
 
 # A step removes a share of the error equal to the plan's density, so sparse plans need thousands.
 _SDSN_STEPS = 100_000
@@ -194,7 +195,8 @@ def adaptive_softassign(
         >>> print(f"{result.strength:.2f} {result.plan[0, 0]:.3f}")
         5.55 0.996
     """
-    asked = request("score", score, p, q, KL_METHODS[:-1], method, tol, max_iter, init)
+    methods = [choice for choice in KL_METHODS if choice is not Unrolled]
+    asked = request("score", score, p, q, methods, method, tol, max_iter, init)
     return _adaptive_softassign(asked, asked.scalar("eta", eta), asked.scalar("gamma", gamma))
 
 
@@ -239,26 +241,24 @@ def sdsn(
 def _sdsn(asked: Request) -> Coupling:
     task, one = Task(Euclidean, asked, maximize=True), jnp.ones((), asked.matrix.dtype)
     (cost, p, q, _), cold = task.problem(one)
-    failed, mass = cold.status >= Status.INFEASIBLE, task.mass
+    failed, mass = has_failed(cold.status), task.mass
     steps = jnp.where(failed, 0, jnp.maximum(asked.max_iter, 1))
     end = alternate(-cost.entries, mass * p, mass * q, mass * asked.tol, steps)
     gauge, linear = (end.col_shift * q).sum(), -cost.inner(Matrix(end.plan))
-    values = dict(
+    status = jnp.where(end.error <= mass * asked.tol, Status.CONVERGED, end.status())
+    result = Coupling(
         plan=end.plan,
         row_potential=jnp.where(p > 0, end.row_shift + gauge, 0),
         col_potential=jnp.where(q > 0, end.col_shift - gauge, 0),
         linear=linear,
         objective=linear - jnp.square(end.plan).sum() / 2,
-        error=end.error / mass,
-    )
-    status = jnp.where(end.error <= mass * asked.tol, Status.CONVERGED, end.status())
-    return Coupling(
-        **{name: jnp.where(failed, jnp.nan, value) for name, value in values.items()},
         strength=2 * one,
         epsilon=one,
+        error=end.error / mass,
         iterations=end.steps,
         status=jnp.where(failed, cold.status, status).astype(jnp.int32),
     )
+    return voided(result, "plan")
 
 
 @_sdsn.defjvp

@@ -1,10 +1,11 @@
 """What the solvers return."""
 
 import enum
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -22,6 +23,11 @@ class Status(enum.IntEnum):
     """No plan has these marginals and avoids the forbidden pairs. The plan is NaN."""
     INVALID = 4
     """The input holds a value that means nothing, such as NaN. The plan is NaN."""
+
+
+def has_failed(status: Any) -> Any:
+    """Whether there is no plan at all, as opposed to one that falls short."""
+    return status >= Status.INFEASIBLE
 
 
 _ADVICE = {
@@ -98,7 +104,7 @@ class _Result:
         message = cause.name
         if index:
             message += f" at batch index {list(index)} ({len(failures)} of {status.size} failed)"
-        if cause < Status.INFEASIBLE and hasattr(self, "error"):
+        if not has_failed(cause) and hasattr(self, "error"):
             message += f" with error {_fetch(self.error)[index]:.2g}"
         raise RuntimeError(f"{message}: {_ADVICE[cause]}")
 
@@ -141,6 +147,19 @@ class Coupling(_Result):
     error: Float[Array, ""]
     iterations: Int[Array, ""]
     status: Int[Array, ""]
+
+
+def voided(result: Coupling, *more: str) -> Coupling:
+    """After a failure, NaN in the values, and in the `more` fields. No derivative passes them."""
+    names = ("row_potential", "col_potential", "linear", "objective", "error", *more)
+    failed = has_failed(result.status)
+    return replace(result, **{k: jnp.where(failed, jnp.nan, getattr(result, k)) for k in names})
+
+
+def warm_start(f: Array, g: Array, epsilon: Array) -> Coupling:
+    """Only what `init` reads, so that a loop carries no plan. ε = inf stands for a cold start."""
+    unread: dict[str, Any] = dict.fromkeys(field.name for field in fields(Coupling))
+    return Coupling(**unread | dict(row_potential=f, col_potential=g, epsilon=epsilon))
 
 
 @jax.tree_util.register_dataclass

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxcouple._inputs import Values, as_matrix
 from jaxcouple._maps import log_kernel, project_euclidean, softassign
-from jaxcouple._results import Coupling, Status
+from jaxcouple._results import Coupling, Status, warm_start
 
 __all__ = ["ProjectionState", "mirror_descent", "project"]
 
@@ -63,9 +63,7 @@ def _transformation(
             raise ValueError("params is None; call update(updates, state, params).")
 
         def one(change: Array, leaf: Array, f: Array, g: Array) -> tuple[Array, ...]:
-            # Only the potentials and ε of an `init` are read, and ε = inf means a cold start.
-            epsilon = jnp.where(state.count > 0, 1.0, jnp.inf)
-            warm = Coupling(leaf, f, g, *[epsilon] * 7)
+            warm = warm_start(f, g, jnp.where(state.count > 0, 1.0, jnp.inf))
             new, result = step(leaf, change.astype(f.dtype), state.count, warm)
             move = (new - leaf).astype(leaf.dtype)
             return move, result.row_potential, result.col_potential, result.error, result.status

@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 
 from jaxcouple._inputs import Values
 from jaxcouple._matching.adjacency import Graph, as_adjacency
-from jaxcouple._results import Assignment, Coupling, Matching, Status
+from jaxcouple._results import Assignment, Coupling, Matching, Status, has_failed
 
 try:
     from matplotlib.axes import Axes
@@ -240,7 +240,7 @@ def _field(result: Any, name: str) -> Any:
             f"result is a batch of shape {status.shape}; it needs one member, such as "
             "jax.tree.map(lambda leaf: leaf[0], result)."
         )
-    if status >= Status.INFEASIBLE:
+    if has_failed(status):
         cause = Status(int(status)).name
         raise ValueError(f"result is {cause}, and has nothing to draw. Its check() says why.")
     if not hasattr(result, name):

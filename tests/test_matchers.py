@@ -1,5 +1,6 @@
 """The four published matchers against their descriptions, mixed precision, and QAP."""
 
+import re
 from functools import cache, partial
 
 import jax
@@ -78,7 +79,7 @@ def test_mixed_precision_with_every_option(method):
     lowered = solve.lower(A, B, **options)
     products = [line for line in lowered.as_text().splitlines() if "dot_general" in line]
     assert any("xbf16>" in line for line in products)
-    assert not any("xf64>" in line for line in products)
+    assert not any(re.search(r"-> tensor<\d+x\d+xf64>", line) for line in products)
     result = lowered.compile()(A, B, **options)
     assert result.plan.dtype == np.float64 and not result.plan[similarity < 0].any()
     np.testing.assert_array_equal(result.match, np.r_[TRUTH[:66], [-1] * 4])

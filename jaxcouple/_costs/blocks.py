@@ -67,7 +67,8 @@ def _fold(step: Callable, like: Any, rows: Any, least: bool) -> tuple[Any, Any]:
 
     def one(totals: list, block: Any) -> tuple[list, Any]:
         by_row, by_col = step(block)
-        return [add(*a, b) for a, b in zip(totals, jax.tree.leaves(by_col), strict=True)], by_row
+        pairs = zip(totals, jax.tree.leaves(by_col), strict=True)
+        return [add(total, low, part) for (total, low), part in pairs], by_row
 
     shapes, tree = jax.tree.flatten(like)
     start = [(jnp.full_like(a, jnp.inf if least else 0), jnp.zeros_like(a)) for a in shapes]

@@ -16,7 +16,7 @@ from jaxcouple._exact.rounding import Rounding, rounding
 from jaxcouple._geometry.base import Problem
 from jaxcouple._marginals import marginal_error
 from jaxcouple._numerics import finite
-from jaxcouple._results import Status
+from jaxcouple._results import Status, has_failed
 from jaxcouple._solvers.continuation import RUNNING
 
 # An optimum under this share of the typical cost counts as that much, so that 0 can be certified.
@@ -98,7 +98,7 @@ def certify(
         imbalance = marginal_error(*plan.sums(), p, q)
         error = jnp.maximum(gap / jnp.maximum(value, LEAST_VALUE * typical), imbalance)
 
-        met = (error <= tol) & (imbalance <= _FEASIBLE[p.dtype.name]) & (status < Status.INFEASIBLE)
+        met = (error <= tol) & (imbalance <= _FEASIBLE[p.dtype.name]) & ~has_failed(status)
         status = jnp.where(status == Status.CONVERGED, Status.STALLED, status)
         status = jnp.where((status == RUNNING) & ended(search.position), Status.MAX_ITER, status)
         status = jnp.where(met, Status.CONVERGED, status).astype(jnp.int32)

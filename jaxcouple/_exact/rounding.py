@@ -38,6 +38,15 @@ class Rounding(NamedTuple):
         return plan.scaled(self.left, self.right).plus(added)
 
 
+def shortfall(plan: Matrix, p: Array, q: Array) -> tuple[Array, Array, Array, Array]:
+    """The scalings that leave no row or column overfull, and what each then lacks."""
+    left = jnp.minimum(p * inverse(plan.row_sums(jnp.ones_like(q))), 1)
+    col_sums = plan.col_sums(left)
+    right = jnp.minimum(q * inverse(col_sums), 1)
+    rows = jnp.maximum(p - left * plan.row_sums(right), 0)
+    return left, right, rows, jnp.maximum(q - col_sums, 0)
+
+
 def rounding(problem: Problem, plan: Matrix, dear: Array) -> Rounding:
     """Scale the overfull lines down, and then place the mass that is missing.
 
@@ -46,10 +55,7 @@ def rounding(problem: Problem, plan: Matrix, dear: Array) -> Rounding:
     plan's own is left.
     """
     cost, p, q, _ = problem
-    left = jnp.minimum(p * inverse(plan.row_sums(jnp.ones_like(q))), 1)
-    col_sums = plan.col_sums(left)
-    right = jnp.minimum(q * inverse(col_sums), 1)
-    a, b = jnp.maximum(p - left * plan.row_sums(right), 0), jnp.maximum(q - col_sums, 0)
+    left, right, a, b = shortfall(plan, p, q)
     kernel = cost.affordable(dear, jnp.sign(a), jnp.sign(b))
     noise = _ROUNDINGS * jnp.finfo(p.dtype).eps
 

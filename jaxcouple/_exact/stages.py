@@ -99,7 +99,7 @@ class NewtonPath:
         beta = stage.problem.beta
 
         def run(cost: Dense | Shortlist, wanted: Array) -> tuple[_Outcome, KL]:
-            geometry = KL(stage.problem._replace(cost=cast(Dense, cost)), stage.anchor)
+            geometry = KL(stage.problem._replace(cost=cost), stage.anchor)
             goal = stage.goal._replace(steps=jnp.where(wanted, stage.goal.steps, 0))
             progress, stalled = self.method.run(geometry, goal)
             # The multipliers (β₂g₂ − β₁g₁) / (β₂ − β₁) extrapolate g in 1/β to 0.

@@ -16,7 +16,7 @@ from jaxcouple._geometry.base import Problem
 from jaxcouple._geometry.kl import KL
 from jaxcouple._inputs import Values
 from jaxcouple._numerics import differentiated_as, finite
-from jaxcouple._results import Coupling, Status
+from jaxcouple._results import Coupling, has_failed, voided
 from jaxcouple._sharding import compiled
 from jaxcouple._solvers.continuation import Warm
 from jaxcouple._solvers.coupling import Task
@@ -122,25 +122,23 @@ def _feasible(cost: Dense, p: Array, q: Array, g: Array) -> tuple[Array, Array]:
 @compiled
 def _exact_transport(asked: Request) -> Coupling:
     (plan, _, error, iterations, status), f, g = _solve(lax.stop_gradient(asked))
-    task, failed = Task(KL, asked, maximize=False), status >= Status.INFEASIBLE
-
-    def checked(value: Array) -> Array:
-        return jnp.where(failed, jnp.nan, value)
+    task, failed = Task(KL, asked, maximize=False), has_failed(status)
 
     p, q, mass = (jnp.where(failed, 0, value) for value in task.marginals[:3])
-    plan = plan.map(lambda entry: checked(lax.stop_gradient(mass) * entry))
+    plan = plan.map(lambda entry: jnp.where(failed, jnp.nan, lax.stop_gradient(mass) * entry))
     linear = task.cost.inner(plan)
     bound = mass * ((finite(f) * p).sum() + (finite(g) * q).sum())
-    linear = checked(differentiated_as(linear, linear + bound))
-    return Coupling(
+    linear = differentiated_as(linear, linear + bound)
+    result = Coupling(
         plan=task.presented(plan, failed),
-        row_potential=checked(f),
-        col_potential=checked(g),
+        row_potential=f,
+        col_potential=g,
         linear=linear,
         objective=linear,
         strength=jnp.full_like(error, jnp.inf),
         epsilon=jnp.zeros_like(error),
-        error=checked(error),
+        error=error,
         iterations=iterations,
         status=status,
     )
+    return voided(result)

@@ -1,6 +1,5 @@
 """The coupling maps as search directions, which need only rough marginals."""
 
-from dataclasses import fields
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,7 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxcouple import _maps
 from jaxcouple._matching.polytope import Polytope
-from jaxcouple._results import Coupling
+from jaxcouple._results import Coupling, warm_start
 from jaxcouple._solvers.psn import PSN
 
 # The potentials go on improving from one matching step to the next.
@@ -26,20 +25,14 @@ def standardised(score: Float[Array, "n n"], polytope: Polytope) -> Float[Array,
     return (score - low) / jnp.where(high > low, high - low, 1)
 
 
-def _init(f: Array, g: Array, epsilon: Array) -> Coupling:
-    """Only what `init` reads, so that a loop carries no second plan."""
-    unread: dict[str, Any] = dict.fromkeys(field.name for field in fields(Coupling))
-    return Coupling(**unread | dict(row_potential=f, col_potential=g, epsilon=epsilon))
-
-
 def cold(polytope: Polytope) -> Coupling:
     """An `init` that stands for none."""
-    return _init(polytope.p, polytope.q, jnp.asarray(jnp.inf, polytope.p.dtype))
+    return warm_start(polytope.p, polytope.q, jnp.asarray(jnp.inf, polytope.p.dtype))
 
 
 def carried(result: Coupling) -> Coupling:
     """An `init` for the next step."""
-    return _init(result.row_potential, result.col_potential, result.epsilon)
+    return warm_start(result.row_potential, result.col_potential, result.epsilon)
 
 
 def softassign(score: Array, polytope: Polytope, beta: Array, init: Coupling) -> Coupling:

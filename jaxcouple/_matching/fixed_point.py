@@ -17,7 +17,7 @@ from jaxcouple._matching.loop import ascend
 from jaxcouple._matching.polytope import Polytope
 from jaxcouple._matching.relaxation import Relaxation
 from jaxcouple._numerics import differentiated_as, reciprocal
-from jaxcouple._results import Coupling, Status
+from jaxcouple._results import Coupling, Status, has_failed, voided
 from jaxcouple._solvers.coupling import Task
 from jaxcouple._solvers.psn import PSN
 from jaxcouple._solvers.request import KL_METHODS, KLMethod, Request
@@ -77,7 +77,7 @@ def fixed_point(
     state = stepper.prepare(polytope, warm=init is not None, tol=tol)
     end = ascend(graphs.inspected(), polytope, stepper, polytope.start(init), state, tol, jnp.inf)
     status = jnp.where(fault == Status.CONVERGED, end.state.status, fault).astype(jnp.int32)
-    failed = status >= Status.INFEASIBLE
+    failed = has_failed(status)
 
     # A failed member's arithmetic may give NaN, which must not reach a shared parameter's gradient.
     inputs = jax.tree.map(lambda x: jnp.where(failed, lax.stop_gradient(x), x), inputs)
@@ -91,16 +91,16 @@ def fixed_point(
 
     plan = lax.custom_root(lambda x: x - direction(x).plan, end.plan, lambda _, x: x, _solve)
     last, held = direction(plan), _stationary(plan)
-    values = dict(
+    result = replace(
+        last,
         plan=plan,
-        row_potential=last.row_potential,
-        col_potential=last.col_potential,
         linear=graphs.value(plan),
         objective=direction(held).objective - graphs._replace(similarity=None).value(held),
         error=end.state.error,
+        iterations=end.steps - 1,
+        status=status,
     )
-    values = {name: jnp.where(failed, jnp.nan, value) for name, value in values.items()}
-    return replace(last, **values, iterations=end.steps - 1, status=status), inputs
+    return voided(result, "plan"), inputs
 
 
 def _solve(operator: Callable[[Array], Array], rhs: Array) -> Array:
@@ -131,5 +131,4 @@ def regauged(result: Coupling, f: Array, g: Array, p: Array, q: Array) -> Coupli
     """The result with the potentials f and g, at ⟨g, q⟩ = 0 and 0 where there is no weight."""
     gauge = (g * q).sum() / jnp.where(q.sum() > 0, q.sum(), 1)
     f, g = jnp.where(p > 0, f + gauge, 0), jnp.where(q > 0, g - gauge, 0)
-    f, g = (jnp.where(result.status >= Status.INFEASIBLE, jnp.nan, part) for part in (f, g))
-    return replace(result, row_potential=f, col_potential=g)
+    return voided(replace(result, row_potential=f, col_potential=g))

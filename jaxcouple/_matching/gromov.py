@@ -19,7 +19,7 @@ from jaxcouple._matching.fixed_point import Posed, Settings, fixed_point, regaug
 from jaxcouple._matching.graphs import Graphs
 from jaxcouple._matching.polytope import Polytope
 from jaxcouple._numerics import reciprocal
-from jaxcouple._results import Coupling, Status
+from jaxcouple._results import Coupling, Status, has_failed
 from jaxcouple._sharding import compiled
 from jaxcouple._solvers.request import KLMethod
 
@@ -125,7 +125,7 @@ def _expand(spaces: _Spaces) -> tuple[Posed, Array, Array]:
 def _gromov_wasserstein(spaces: _Spaces, asked: Settings) -> Coupling:
     result, spaces = fixed_point(lambda spaces: _expand(spaces)[0], spaces, asked)
     posed, rows, cols = _expand(spaces)
-    p, q, failed = posed.polytope.p, posed.polytope.q, result.status >= Status.INFEASIBLE
+    p, q, failed = posed.polytope.p, posed.polytope.q, has_failed(result.status)
     f, g = result.row_potential + 2 * rows, result.col_potential + 2 * cols
     constant = jnp.where(failed, jnp.nan, (rows * p).sum() + (cols * q).sum())
     return replace(

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcouple._numerics import finite
+from jaxcouple._costs.dense import Matrix
+from jaxcouple._exact.rounding import shortfall
+from jaxcouple._numerics import finite, inverse
 
 
 class Polytope(NamedTuple):
@@ -55,11 +57,9 @@ class Polytope(NamedTuple):
     def balanced(self, plan: Float[Array, "m n"]) -> Float[Array, "m n"]:
         """The free mass with exact sums: full lines shrink, and the rest share what is left.
 
-        This is the rounding of Altschuler, Weed and Rigollet. Forbidden pairs forgo their share.
+        Forbidden pairs forgo their share.
         """
-        tiny = jnp.finfo(plan.dtype).tiny
-        plan = jnp.where(self.free(), plan, 0)
-        plan *= (self.p / jnp.maximum(plan.sum(1), self.p + tiny))[:, None]
-        plan *= self.q / jnp.maximum(plan.sum(0), self.q + tiny)
-        rows, cols = jax.nn.relu(self.p - plan.sum(1)), jax.nn.relu(self.q - plan.sum(0))
-        return plan + jnp.where(self.free(), rows[:, None] * (cols / (cols.sum() + tiny)), 0)
+        free = Matrix(jnp.where(self.free(), plan, 0))
+        left, right, rows, cols = shortfall(free, self.p, self.q)
+        added = jnp.where(self.free(), rows[:, None] * (cols * inverse(cols.sum())), 0)
+        return free.scaled(left, right).entries + added

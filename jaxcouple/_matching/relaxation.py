@@ -12,7 +12,7 @@ from jaxcouple._geometry.kl import KL
 from jaxcouple._marginals import marginal_error
 from jaxcouple._matching.loop import Move, Stepper
 from jaxcouple._matching.polytope import Polytope
-from jaxcouple._results import Status
+from jaxcouple._results import Status, has_failed
 from jaxcouple._solvers.continuation import Solution, Warm
 from jaxcouple._solvers.coupling import Task
 from jaxcouple._solvers.implicit import potentials
@@ -54,7 +54,7 @@ class Relaxation(Stepper):
 
     def prepare(self, polytope: Polytope, warm: bool, tol: Array) -> State:
         p, q, zero = polytope.p, polytope.q, jnp.zeros_like(self.beta)
-        problem = Problem(None, p, q, self.beta)  # type: ignore[arg-type]
+        problem = Problem(None, p, q, self.beta)
         blank = Solution.blank(KL, problem, Anchor.of(p, q), jnp.int32(Status.INVALID))
         error = zero if warm else zero + _COLD
         stall = Stall.at(zero + jnp.inf)
@@ -82,7 +82,7 @@ class Relaxation(Stepper):
         status = jnp.where(stalled, Status.STALLED, Status.MAX_ITER)
         status = jnp.where(error <= tol, Status.CONVERGED, status)
         inner = state.solution.status
-        status = jnp.where(inner >= Status.INFEASIBLE, inner, status).astype(jnp.int32)
+        status = jnp.where(has_failed(inner), inner, status).astype(jnp.int32)
         finished = (status != Status.MAX_ITER) | (steps >= self.max_iter)
         state = state._replace(
             error=error, accuracy=_accuracy(error, tol), stall=stall, status=status

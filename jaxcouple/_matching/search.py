@@ -17,7 +17,7 @@ from jaxcouple._matching.pair import Pair
 from jaxcouple._matching.polytope import Polytope
 from jaxcouple._matching.swaps import improve
 from jaxcouple._numerics import finite
-from jaxcouple._results import Matching, Status
+from jaxcouple._results import Matching, Status, has_failed
 from jaxcouple._sharding import compiled
 
 # The noise of the first start only breaks ties; that of the others leads somewhere else.
@@ -82,7 +82,7 @@ def search(pair: Pair, options: Options, restarts: int, dtype: np.dtype, patienc
         status = jnp.where(end.finished, Status.CONVERGED, Status.MAX_ITER)
         status = jnp.where(jnp.isfinite(plan).all(), status, Status.INVALID)  # an overflow
         status = jnp.where(valid, jnp.where(feasible, status, Status.INFEASIBLE), Status.INVALID)
-        sound = status < Status.INFEASIBLE
+        sound = ~has_failed(status)
         if patience:
             match = improve(exact, polytope, match, keys[2], patience, sound)
         value = jnp.where(sound, exact.value_of_match(match), -jnp.inf)
@@ -109,7 +109,7 @@ def _best_of(attempt: Callable[[Array], _Attempt], count: int, together: bool) -
 
 def _package(pair: Pair, best: _Attempt) -> Matching:
     """Drop the slack, and give the objective its derivative."""
-    sound, (rows, cols), m = best.status < Status.INFEASIBLE, pair.real(), pair.a.size
+    sound, (rows, cols), m = ~has_failed(best.status), pair.real(), pair.a.size
     match = jnp.where(sound & rows & cols[best.match], best.match, -1)
     graphs: Graphs = jax.tree.map(lambda x: jnp.where(sound, x, jnp.zeros_like(x)), pair).pose()[0]
     plan = jnp.where(sound, pair.cropped(best.plan), jnp.nan)

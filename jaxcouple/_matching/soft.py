@@ -9,7 +9,7 @@ from jaxcouple._inputs import Values, as_array
 from jaxcouple._matching.adjacency import Graph
 from jaxcouple._matching.fixed_point import Posed, Settings, fixed_point, regauged, settings
 from jaxcouple._matching.pair import Pair
-from jaxcouple._results import Coupling, Status
+from jaxcouple._results import Coupling, Status, has_failed
 from jaxcouple._sharding import compiled
 from jaxcouple._solvers.request import KLMethod
 
@@ -66,5 +66,5 @@ def _soft_match(pair: Pair, beta: Array, asked: Settings) -> Coupling:
     (rows, cols), (m, n) = pair.real(), pair.shape
     f, g = result.row_potential[:m], result.col_potential[:n]
     result = regauged(result, f, g, rows[:m], cols[:n].astype(g.dtype))
-    plan = jnp.where(result.status >= Status.INFEASIBLE, jnp.nan, pair.cropped(result.plan))
+    plan = jnp.where(has_failed(result.status), jnp.nan, pair.cropped(result.plan))
     return replace(result, plan=plan)

@@ -12,7 +12,7 @@ from jaxcouple._costs.plan import Plan
 from jaxcouple._geometry.base import Geometry, Offsets, Problem
 from jaxcouple._marginals import Marginals, marginal_error, marginals
 from jaxcouple._numerics import differentiated_as
-from jaxcouple._results import Coupling, Status
+from jaxcouple._results import Coupling, Status, has_failed, voided
 from jaxcouple._solvers.coarse import TwoLevel
 from jaxcouple._solvers.continuation import Solution, Warm, continuation
 from jaxcouple._solvers.implicit import dual, optimum, potentials, tracked
@@ -93,7 +93,7 @@ class Task:
         geometry, (anchor, offsets, penalty, iterations, status, ceiling) = self.geometry, solution
         kept = lax.stop_gradient(jnp.where(ceiling < problem.beta, ceiling / problem.beta, 1))
         problem, strength, epsilon = solution.solved(problem), strength * kept, epsilon / kept
-        failed = status >= Status.INFEASIBLE
+        failed = has_failed(status)
         # A failed member's arithmetic may give NaN, which must not reach a shared parameter's
         # gradient. Its small inputs are cut off here, and its cost by forbidding every pair.
         p, q, beta, mass, safe_mass, strength, epsilon = (
@@ -103,13 +103,10 @@ class Task:
         problem = Problem(problem.cost, p, q, beta)
         anchor = anchor._replace(lift=jnp.where(failed, -jnp.inf, anchor.lift))
 
-        def checked(value: Array) -> Array:
-            return jnp.where(failed, jnp.nan, value)
-
         def plan_at(offsets: Offsets) -> Operator:
             plan: Operator = geometry(problem, anchor).plan(offsets)
             if isinstance(plan, Matrix):  # one matrix is both measured and returned
-                return plan.map(lambda entry: checked(mass * entry))
+                return plan.map(lambda entry: jnp.where(failed, jnp.nan, mass * entry))
             return plan.scaled(jnp.full_like(p, mass), jnp.ones_like(q))
 
         if isinstance(self.request.method, Unrolled):
@@ -128,18 +125,19 @@ class Task:
         error = lax.stop_gradient(
             marginal_error(row_sums, col_sums, mass * p, mass * q) / safe_mass
         )
-        return Coupling(
+        result = Coupling(
             plan=self.presented(plan, failed),
-            row_potential=checked(jnp.where(p > 0, f + gauge + gain, 0)),
-            col_potential=checked(jnp.where(q > 0, g - gauge, 0)),
-            linear=checked(self.sign * differentiated_as(linear, twin)),
-            objective=checked(self.sign * mass * (objective + gain)),
+            row_potential=jnp.where(p > 0, f + gauge + gain, 0),
+            col_potential=jnp.where(q > 0, g - gauge, 0),
+            linear=self.sign * differentiated_as(linear, twin),
+            objective=self.sign * mass * (objective + gain),
             strength=strength,
             epsilon=epsilon,
-            error=checked(error),
+            error=error,
             iterations=iterations,
             status=verdict(status, error, self.request.tol),
         )
+        return voided(result)
 
     def presented(self, plan: Operator, failed: Array) -> Array | Plan:
         """A dense array for a dense cost, and an operator for a described one."""

@@ -1,7 +1,7 @@
 """The arguments that the maps and the transport functions share."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias, cast
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias, cast, get_args
 
 from jaxtyping import Array, ArrayLike
 
@@ -25,7 +25,7 @@ from jaxcouple._solvers.unrolled import Unrolled
 
 KLMethod: TypeAlias = PSN | Sinkhorn | IPEOT | Unrolled
 # The first of each is the default.
-KL_METHODS = (PSN, Sinkhorn, IPEOT, Unrolled)
+KL_METHODS = get_args(KLMethod)
 EUCLIDEAN_METHODS = (Newton,)
 
 
