@@ -57,6 +57,8 @@ FAULTS = [
     Recipe(11511, 5, 5, "ties", "tiny", "tiny", shifted="lines", offset=2, strength=-6),
     # Nothing but the rounding of the costs sets the scale of an infeasible problem.
     Recipe(2185, 9, 25, "constant", "even", "uneven", forbidden="blocks", scale=15, strength=-21),
+    # An imbalance of twenty roundings keeps a light column's potential from its place.
+    Recipe(349, 2, 31, "cloud", "even", "tiny"),
     # A light column has a huge offset.
     Recipe(4193, 7, 12, "product", "counts", "tiny", shifted="column", offset=10, strength=-6),
 ]

@@ -14,7 +14,7 @@ from jaxcouple._solvers.stall import Stall
 _NOISE = 1000
 # A block with too much mass keeps its error until its potentials reach another block. So after a
 # step of this share of the longest, only the second number of roundings can be the floor.
-_STRIDE, _NOISE_IN_STRIDE = 1 / 16, 32
+_STRIDE, _NOISE_IN_STRIDE = 1 / 16, 8
 
 
 class Progress(NamedTuple):
