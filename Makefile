@@ -17,7 +17,7 @@ test-install:
 	PYTHON=$(PYTHON) tests/install.sh
 
 campaign: $(VENV)/installed-test
-	JAXCOUPLE_EXAMPLES=$(EXAMPLES) $(BIN)/pytest tests/test_properties.py
+	JAXCOUPLE_EXAMPLES=$(EXAMPLES) $(BIN)/pytest -n auto --maxprocesses 8 tests/test_properties.py
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .

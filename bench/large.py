@@ -225,7 +225,7 @@ def grids(data: Path | None) -> Iterator[Table]:
         for label, solve in (("jaxcouple", _our_grid), ("OTT-JAX", _ott_grid))
     ]
     title = f"{SIDE}×{SIDE}, ε = {GRID_EPSILON:g}, float32, to error {GRID_ERROR:g}"
-    yield Table(title, jobs, "marginal error")
+    yield Table(title, jobs, "marginal error", limit=30)
 
 
 SUITES = (clouds, grids)

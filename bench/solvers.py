@@ -132,5 +132,10 @@ def first_call(plan: Callable[..., Any], *args: Any) -> Run:
     return compiled(plan, *args)
 
 
+def first_answer(name: str, *args: Any) -> Run:
+    """The first call of a function of ours that has no peer to compile."""
+    return compiled(lambda *arrays: getattr(jc, name)(*arrays[:-1]).objective, *args)
+
+
 def our_quadratic_plan(cost: Any, p: Any, q: Any, epsilon: Any, tol: Any) -> Any:
     return jc.quadratic_transport(cost, p, q, epsilon=epsilon, tol=tol).plan

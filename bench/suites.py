@@ -204,6 +204,18 @@ def compilation(data: Path | None) -> Iterator[Table]:
     title = "First call on a 1000×1000 matrix: tracing, compiling and solving; lower is better"
     yield Table(title, jobs, peers=False)
 
+    small, points = problems.uniform(256)[0], np.random.default_rng(0).normal(size=(2, 2000, 3))
+    calls = {
+        "assign": ("assign", small),
+        "exact_transport": ("exact_transport", small),
+        "match_graphs": ("match_graphs", small > 0.95, small > 0.95),
+        "PointCloud": ("entropic_transport", jc.PointCloud(*points)),
+        "Grid": ("entropic_transport", jc.Grid([np.arange(32.0)] * 2)),
+    }
+    first = partial(Job, solver="jaxcouple", judge=judges.unjudged, x64=False, first_call=True)
+    jobs = [first(k, prepare=partial(solvers.first_answer, *call)) for k, call in calls.items()]
+    yield Table("Other first calls, on small problems in float32", jobs)
+
 
 SUITES = {
     suite.__name__: suite

@@ -138,9 +138,13 @@ class Continuation:
         beta = jnp.where(spent < max_iter, state.schedule.beta, target)
         here, last = problem._replace(beta=beta), beta >= target
         anchor = state.solution.anchor.plus(*state.shift)
-        top = jnp.zeros_like(problem.p)
-        top = when(~self.level | (spent > 0), lambda _: finite(problem.cost.top_slack(anchor)), top)
-        infeasible = proves_infeasible(problem, cold, anchor, top)
+
+        def inspect(_: tuple[Array, Array]) -> tuple[Array, Array]:
+            top = finite(problem.cost.top_slack(anchor))
+            return top, proves_infeasible(problem, cold, anchor, top)
+
+        untouched = jnp.zeros_like(problem.p), jnp.asarray(False)
+        top, infeasible = when(~self.level | (spent > 0), inspect, untouched)
         anchor = anchor._replace(lift=geometry.lift(here, top))
 
         running = (state.solution.status == RUNNING) & ~infeasible

@@ -56,11 +56,12 @@ def proves_infeasible(
     eps = jnp.finfo(q.dtype).eps
     fall = (cold.f - anchor.row.high) + (top - anchor.row.low)
     rise = (anchor.col.high - cold.g) + anchor.col.low
-    low, high = rise.min(where=q > 0, initial=jnp.inf), rise.max(where=q > 0, initial=-jnp.inf)
-    level = low + (high - low) / _LEVELS * (jnp.arange(_LEVELS, dtype=q.dtype)[:, None] + 0.5)
+    extremes = jnp.stack([rise, -rise, jnp.abs(anchor.col.high)])  # one kernel to compile
+    high, depth, largest = extremes.max(1, where=q > 0, initial=-jnp.inf)
+    level = -depth + (high + depth) / _LEVELS * (jnp.arange(_LEVELS, dtype=q.dtype)[:, None] + 0.5)
     # The terms that cancel in `fall` round too, and so does the anchor itself.
-    held = jnp.abs(anchor.row.high) + jnp.abs(anchor.col.high).max()
-    sizes = jnp.maximum(high, -low) + jnp.abs(top) + eps * held
+    held = jnp.abs(anchor.row.high) + largest
+    sizes = jnp.maximum(high, depth) + jnp.abs(top) + eps * held
     margin = 2 * cold.spread + _ROUNDINGS * eps * sizes
 
     def split(above: Array, weights: Array) -> Array:
