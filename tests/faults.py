@@ -61,4 +61,10 @@ FAULTS = [
     Recipe(349, 2, 31, "cloud", "even", "tiny"),
     # A light column has a huge offset.
     Recipe(4193, 7, 12, "product", "counts", "tiny", shifted="column", offset=10, strength=-6),
+    # A row as light as the error jumps between two blocks, which stalls a retreat.
+    Recipe(65535, 5, 5, "ties", "tiny", "tiny", strength=-5),
+    # The same at a tiny ε.
+    Recipe(4014, 22, 19, "product", "tiny", "counts", strength=-18),
+    # A column's only partner is a row that weighs nothing.
+    Recipe(14791, 20, 24, "line", "tiny", "wide", strength=-7),
 ]

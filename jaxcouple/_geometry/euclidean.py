@@ -84,7 +84,9 @@ class Euclidean(Geometry):
         That only raises the dual. It leaves no line empty, however light or far behind.
         """
         p, q, (a, b) = self.p, self.q, offsets
-        b = _bracket(b, self.slack.shifted(a, None).peaks(0), q, _count(p))
+        # A row that weighs less than a rounding must not pass for a column's partner.
+        able = jnp.where(p > jnp.finfo(p.dtype).eps * self.unit, a, -jnp.inf)
+        b = _bracket(b, self.slack.shifted(able, None).peaks(0), q, _count(p))
         return Offsets(_bracket(a, self.slack.shifted(None, b).peaks(1), p, _count(q)), b)
 
     def start(self) -> Point:

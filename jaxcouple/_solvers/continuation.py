@@ -26,6 +26,8 @@ from jaxcouple._solvers.schedule import Schedule, toward
 _FLOOR, _MARGIN = 3, 16
 # Each doubling of the stalls raises the error that is accepted as the floor by this many roundings.
 _PER_STALL = 20
+# A stall above this many roundings may be a block with far to go, which a lower β brings nearer.
+_PLATEAU = 48
 # At this share of the β that is easy for a spread of costs, one Newton step can cross the spread.
 _WITHIN_REACH = 1 / 32
 # The share of the final tolerance that a retreat may ask for.
@@ -186,7 +188,8 @@ class Continuation:
         status = jnp.where(last & (met | stuck), Status.CONVERGED, status)
         status = jnp.where(infeasible, Status.INFEASIBLE, status).astype(jnp.int32)
 
-        missed = ~met & (~point.near | (steps >= self.method.stint))
+        held = stalled & (point.error > _PLATEAU * self.eps) & (beta > self.lowest)
+        missed = ~met & (~point.near | (steps >= self.method.stint) | held)
         schedule, trend = state.schedule.after(
             missed, point.error, steps, self.lowest, target, self.growth
         )

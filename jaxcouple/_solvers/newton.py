@@ -170,6 +170,6 @@ class Newton(NewtonMethod):
 
     width: int | None = field(default=0, metadata={"static": True})
 
-    max_iter = 2_000
+    max_iter = 5_000
     # A stage takes ten or twenty steps, unless it zigzags along a kink, which a lower β shortens.
     stint = 50
