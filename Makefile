@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 8
 SUITE ?= all
 EXAMPLES ?= 5000
 
@@ -10,14 +11,21 @@ EXAMPLES ?= 5000
 demo: $(VENV)/installed
 	$(BIN)/jaxcouple demo
 
+# Most of the tests' time is compilation. The large problems and the hard values run on XLA's usual
+# code, and the rest on code that compiles in a fifth of the time, if this XLA knows the flags.
+OPTIMISED := $(patsubst %,tests/test_%.py,cases cli exact interface matching solvers sparse transport)
+QUICK := XLA_FLAGS='--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0'
+IF_KNOWN = $(shell $(QUICK) $(BIN)/python -c 'import jax; jax.devices()' 2>/dev/null && echo "$(QUICK)")
+
 test: $(VENV)/installed-test
-	$(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile
+	$(PYTEST) --dist loadfile $(OPTIMISED)
+	$(IF_KNOWN) $(PYTEST) --dist loadfile $(addprefix --ignore=,$(OPTIMISED))
 
 test-install:
 	PYTHON=$(PYTHON) tests/install.sh
 
 campaign: $(VENV)/installed-test
-	JAXCOUPLE_EXAMPLES=$(EXAMPLES) $(BIN)/pytest -n auto --maxprocesses 8 tests/test_properties.py
+	JAXCOUPLE_EXAMPLES=$(EXAMPLES) $(PYTEST) tests/test_properties.py
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .

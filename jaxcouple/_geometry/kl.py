@@ -92,7 +92,7 @@ class KL(Geometry):
         v = jnp.clip(offsets.col, 1 / _LIMIT, _LIMIT)
         u, col_sums = balance(self.kernel, self.p, self.q, v)
         short = jnp.where(u * _SMALLEST_SUM > 0.999, self.p, 0)  # rows that u could not fill
-        error = jnp.concatenate([jnp.abs(col_sums - self.q), short]).sum()
+        error = jnp.abs(col_sums - self.q).sum() + short.sum()
         # A light column that lags would end every stage at its first sweep, so it may stay clipped.
         near = (self.light(col_sums, error) | (jnp.maximum(v, 1 / v) < math.exp(_REACH))).all()
         return Point(Offsets(u, v), None, col_sums, jnp.zeros_like(error), error, near)

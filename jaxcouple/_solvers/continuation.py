@@ -164,7 +164,8 @@ class Continuation:
         It leaves ε under a rounding of the costs' spread, and usually far under.
         """
         (row, col, _), problem = stage.anchor, stage.problem
-        low = jnp.minimum(jnp.abs(jnp.concatenate([row.low, col.low])).max(), self.cold.spread)
+        low = jnp.maximum(jnp.abs(row.low).max(), jnp.abs(col.low).max())
+        low = jnp.minimum(low, self.cold.spread)
         resolved = _WITHIN_REACH / self.eps * self.geometry.easy_beta(problem, low)
         return jnp.where(resolved < problem.beta / 4, resolved, jnp.inf)
 
