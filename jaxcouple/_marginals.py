@@ -52,6 +52,11 @@ def marginals(matrix: Any, p: Array | None, q: Array | None, default_mass: float
     return Marginals(rows, cols, mass, status)
 
 
+def log_size(p: Array, q: Array) -> Float[Array, ""]:
+    """The log n of β = γ log n."""
+    return jnp.log(jnp.maximum(jnp.maximum((p > 0).sum(), (q > 0).sum()), 2).astype(p.dtype))
+
+
 def marginal_error(row_sums: Array, col_sums: Array, p: Array, q: Array) -> Float[Array, ""]:
     """‖row_sums − p‖₁ + ‖col_sums − q‖₁."""
     return jnp.abs(row_sums - p).sum() + jnp.abs(col_sums - q).sum()

@@ -35,6 +35,15 @@ FORBIDDEN = {
     "triangle": lambda rng, m, n: np.arange(m)[:, None] * n >= np.arange(1, n + 1) * m,
     "blocks": lambda rng, m, n: (2 * np.arange(m)[:, None] < m) != (2 * np.arange(n) < n),
 }
+POINTS = {
+    "uniform": lambda rng, *shape: rng.random(shape),
+    "constant": lambda rng, *shape: np.ones(shape),
+    "ties": lambda rng, *shape: rng.integers(0, 3, shape).astype(float),
+    "cloud": lambda rng, *shape: rng.normal(size=shape),
+    "line": lambda rng, *shape: np.linspace(0, 1, np.prod(shape)).reshape(shape),
+    "product": lambda rng, *shape: rng.integers(0, 3, shape) + rng.normal(0, 0.01, shape),
+    "heavy": lambda rng, *shape: rng.lognormal(0, 1.5, shape),
+}
 OFFSETS = {
     "all": lambda rng, m, n: rng.normal(),
     "rows": lambda rng, m, n: rng.normal(size=(m, 1)),
@@ -86,6 +95,12 @@ class Recipe:
             q=stored(np.pad(q, spare[1]), dtype),
             epsilon=stored(10.0 ** (self.strength + self.relative * self.scale), dtype),
         )
+
+    def coordinates(self, dtype, *shapes):
+        """An array of each shape, whose squared differences have the recipe's scale."""
+        rng, offset = np.random.default_rng(self.seed), 10 ** (self.offset / 2) - 1
+        values = (POINTS[self.costs](rng, *shape) + offset for shape in shapes)
+        return [stored(10 ** (self.scale / 2) * value, dtype) for value in values]
 
     def graph(self, dtype, shape):
         """An adjacency matrix that has no edge at the forbidden pairs, and its mask."""

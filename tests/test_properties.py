@@ -11,11 +11,13 @@ By default the examples are few and fixed. JAXCOUPLE_EXAMPLES=5000 draws that ma
 
 import os
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from hypothesis import HealthCheck, example, given, settings
 from scipy.optimize import linear_sum_assignment, linprog
 from scipy.sparse import coo_array
+from scipy.spatial.distance import cdist
 from scipy.special import xlogy
 
 import jaxcouple as jc
@@ -23,7 +25,7 @@ from jaxcouple import Status
 from tests.faults import FAULTS
 from tests.helpers import default_tol, marginal_error, status, under_jit
 from tests.oracles import shortfall
-from tests.strategies import SHAPE, Recipe, inverse, recipes
+from tests.strategies import SHAPE, Recipe, inverse, recipes, stored
 
 CAMPAIGN = int(os.environ.get("JAXCOUPLE_EXAMPLES") or 0)
 # The roundings that a returned number may be off by.
@@ -32,6 +34,8 @@ ROUNDINGS = 16
 PLAINLY_INFEASIBLE = 100
 # The shape from which `assign` has an entropic start, and that of the graphs.
 LARGE, GRAPH = (128, 128), (12, 12)
+# The fewest rows that get landmarks; a grid, and its pairs of nodes.
+CLOUDS, GRID, NODES = (256, 32), (4, 6), (24, 24)
 
 examples = settings(
     max_examples=CAMPAIGN or 60,
@@ -285,6 +289,51 @@ def test_project_euclidean(dtype, recipe):
 def test_exact_transport(dtype, recipe):
     cost, p, q, _ = recipe.problem(dtype)
     check_exact(under_jit(jc.exact_transport, cost, p, q), cost, p, q)
+
+
+def check_described(described, x, y, p, q, epsilon):
+    result = under_jit(densely, described, p, q, epsilon)
+    check_entropic(result, stored(cdist(x, y, "sqeuclidean"), x.dtype), p, q, epsilon)
+
+
+def densely(cost, p, q, epsilon):
+    result = jc.entropic_transport(cost, p, q, epsilon=epsilon)
+    return replace(result, plan=result.plan.todense())
+
+
+@examples
+@given(recipe=recipes())
+def test_a_cloud_in_blocks(dtype, recipe):
+    """ε is at least a rounding of the costs, which two passes need not round alike."""
+    _, p, q, epsilon = recipe.problem(dtype, CLOUDS)
+    x, y = recipe.coordinates(dtype, (len(p), 2), (len(q), 2))
+    epsilon = np.maximum(epsilon, stored(np.finfo(dtype).eps * cdist(x, y).max() ** 2, dtype))
+    check_described(jc.PointCloud(x, y, block_size=48), x, y, p, q, epsilon)
+
+
+@examples
+@given(recipe=recipes(NODES))
+def test_a_grid(dtype, recipe):
+    _, p, q, epsilon = recipe.problem(dtype, NODES)
+    axes = recipe.coordinates(dtype, *zip(GRID))
+    nodes = np.array(list(product(*axes)))
+    check_described(jc.Grid(tuple(axes)), nodes, nodes, p, q, epsilon)
+
+
+@examples
+@given(recipe=recipes())
+def test_sinkhorn_divergence(dtype, recipe):
+    """It lies between 0 and the cost of moving all the mass as far as possible."""
+    _, p, q, epsilon = recipe.problem(dtype)
+    x, y = recipe.coordinates(dtype, (len(p), 2), (len(q), 2))
+    result = under_jit(jc.sinkhorn_divergence, x, y, p, q, epsilon=epsilon)
+    posed = Posed(stored(cdist(x, y, "sqeuclidean"), dtype), p, q)
+    if p.any() and q.any() and posed.fits(float(epsilon), float(epsilon) * posed.mass):
+        assert status(result) == Status.CONVERGED
+        largest = cdist(*[np.r_[x[p > 0], y[q > 0]]] * 2, "sqeuclidean").max()
+        sizes = largest + float(epsilon) * (1 + abs(np.log(posed.mass)))
+        noise = 4 * posed.tol * posed.mass * sizes
+        assert -noise <= float(result.objective) <= posed.mass * largest + noise
 
 
 @law

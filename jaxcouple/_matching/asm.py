@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcouple._maps import adaptive_softassign
+from jaxcouple._marginals import log_size
 from jaxcouple._matching.directions import DENSE, ROUGH, carried, cold, standardised
 from jaxcouple._matching.graphs import Graphs
 from jaxcouple._matching.loop import Matcher, Start
@@ -53,5 +54,5 @@ class ASM(Matcher):
         result = adaptive_softassign(
             score, p, q, eta=self.eta, gamma=state.gamma, method=DENSE, tol=ROUGH, init=state.init
         )
-        gamma = jnp.maximum(result.strength / polytope.log_size() - _BACK, _FIRST)
+        gamma = jnp.maximum(result.strength / log_size(polytope.p, polytope.q) - _BACK, _FIRST)
         return result.plan, _State(gamma, carried(result))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcouple._marginals import log_size
 from jaxcouple._matching.directions import carried, cold, softassign, standardised
 from jaxcouple._matching.graphs import Graphs
 from jaxcouple._matching.loop import Matcher, Start
@@ -47,7 +48,7 @@ class CSGO(Matcher):
     def prepare(self, graphs: Graphs, polytope: Polytope, start: Start) -> _State:
         default = _PLAIN if graphs.similarity is None else _ATTRIBUTED
         gamma = jnp.asarray(default if self.gamma is None else self.gamma, polytope.p.dtype)
-        return _State(gamma * polytope.log_size(), cold(polytope))
+        return _State(gamma * log_size(polytope.p, polytope.q), cold(polytope))
 
     def direction(self, score: Array, polytope: Polytope, state: _State) -> tuple[Array, _State]:
         result = softassign(standardised(score, polytope), polytope, state.beta, state.init)

@@ -23,10 +23,6 @@ class Polytope(NamedTuple):
         """The mass that is free to move, or 1 if none is."""
         return jnp.where(self.p.sum() > 0, self.p.sum(), 1)
 
-    def log_size(self) -> Float[Array, ""]:
-        """The log n of β = γ log n."""
-        return jnp.log(jnp.maximum(self.mass(), 2))
-
     def free(self) -> Bool[Array, "m n"]:
         """The pairs that may take free mass."""
         pairs = (self.p > 0)[:, None] & (self.q > 0)

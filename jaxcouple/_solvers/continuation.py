@@ -153,7 +153,7 @@ class Continuation:
         goal = Goal(tol, jnp.where(running, jnp.minimum(max_iter - spent, method.stint), 0))
         rough = jnp.minimum(state.schedule.rough, method.imbalance(self.easy, beta))
         # An imbalance that a retreat left just under the tolerance would soon force the next one.
-        least = jnp.where(state.schedule.retreated(), _THOROUGH * tol, tol)
+        least = jnp.where(state.schedule.wary(), _THOROUGH * tol, tol)
         early = method.waypoint(goal._replace(tol=jnp.maximum(rough, least)))
         goal = jax.tree.map(partial(jnp.where, last), goal, early)
         return Stage(here, anchor, goal, infeasible)

@@ -10,7 +10,7 @@ from jaxcouple._costs.dense import Dense, Matrix
 from jaxcouple._costs.given import Described
 from jaxcouple._costs.plan import Plan
 from jaxcouple._geometry.base import Geometry, Offsets, Problem
-from jaxcouple._marginals import Marginals, marginal_error, marginals
+from jaxcouple._marginals import Marginals, log_size, marginal_error, marginals
 from jaxcouple._numerics import differentiated_as
 from jaxcouple._results import Coupling, Status, has_failed, voided
 from jaxcouple._solvers.coarse import TwoLevel
@@ -40,10 +40,7 @@ class Task:
             self.cost = Dense.masked(-request.matrix if maximize else request.matrix, p > 0, q > 0)
 
     def log_size(self) -> Array:
-        """The log n of β = γ log n."""
-        p, q = self.marginals.p, self.marginals.q
-        size = jnp.maximum(jnp.maximum((p > 0).sum(), (q > 0).sum()), 2)
-        return jnp.log(size.astype(p.dtype))
+        return log_size(self.marginals.p, self.marginals.q)
 
     def problem(self, beta: Array) -> tuple[Problem, Reduction]:
         """The problem at β = 1/ε, and its cold start, whose status holds every fault so far."""

@@ -45,6 +45,10 @@ class Schedule(NamedTuple):
         """Whether the patience has run out since the last solved stage."""
         return self.misses > self.patience
 
+    def wary(self) -> Array:
+        """Whether this is a retreat, or one has come after several stages were solved."""
+        return self.retreated() | (self.patience > _PATIENCE)
+
     def after(
         self,
         missed: Array,
