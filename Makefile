@@ -11,15 +11,20 @@ EXAMPLES ?= 5000
 demo: $(VENV)/installed
 	$(BIN)/jaxcouple demo
 
-# Most of the tests' time is compilation. The large problems and the hard values run on XLA's usual
-# code, and the rest on code that compiles in a fifth of the time, if this XLA knows the flags.
-OPTIMISED := $(patsubst %,tests/test_%.py,cases cli exact interface matching solvers sparse transport)
-QUICK := XLA_FLAGS='--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0'
-IF_KNOWN = $(shell $(QUICK) $(BIN)/python -c 'import jax; jax.devices()' 2>/dev/null && echo "$(QUICK)")
+# Most of the tests' time is compilation. The hard values run on XLA's usual code, the large problems
+# on code that compiles in half the time, and the rest on code that compiles in a sixth.
+USUAL := $(patsubst %,tests/test_%.py,cases transport exact)
+LARGE := $(patsubst %,tests/test_%.py,cli interface matching solvers sparse)
+SERIAL := --xla_cpu_parallel_codegen_split_count=1
+QUICKER := $(SERIAL) --xla_cpu_use_fusion_emitters=false
+QUICKEST := $(QUICKER) --xla_backend_optimization_level=0
+# An XLA that does not know a flag would abort.
+known = $(shell XLA_FLAGS='$1' $(BIN)/python -c 'import jax; jax.devices()' 2>/dev/null && echo $1)
 
 test: $(VENV)/installed-test
-	$(PYTEST) --dist loadfile $(OPTIMISED)
-	$(IF_KNOWN) $(PYTEST) --dist loadfile $(addprefix --ignore=,$(OPTIMISED))
+	XLA_FLAGS='$(call known,$(SERIAL))' $(PYTEST) --dist loadfile $(USUAL)
+	XLA_FLAGS='$(call known,$(QUICKER))' $(PYTEST) --dist loadfile $(LARGE)
+	XLA_FLAGS='$(call known,$(QUICKEST))' $(PYTEST) --dist loadfile $(addprefix --ignore=,$(USUAL) $(LARGE))
 
 test-install:
 	PYTHON=$(PYTHON) tests/install.sh

@@ -1,6 +1,7 @@
 """The Sinkhorn divergence: entropic transport without its bias (Genevay et al.; Feydy et al.)."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -28,6 +29,7 @@ def sinkhorn_divergence(
     cost: str | Callable[[Array, Array], Any] = "sqeuclidean",
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
+    block_size: int | None = None,
 ) -> Divergence:
     """OT(x, y) − ½ OT(x, x) − ½ OT(y, y), where OT is the objective of `entropic_transport`.
 
@@ -40,9 +42,10 @@ def sinkhorn_divergence(
         p: The weights of x; a 0 masks its point. By default both are uniform probabilities.
         q: The weights of y, with the same total.
         epsilon: The regularisation.
-        cost: As for `PointCloud`.
+        cost: As for `PointCloud`. A function needs a finite gradient at two equal points.
         tol: The bound on each solve's error: 1e-5 in float32 and 1e-9 in float64 by default.
         max_iter: The most steps that each solve may take.
+        block_size: As for `PointCloud`.
 
     Example:
         >>> import jaxcouple as jc
@@ -50,11 +53,12 @@ def sinkhorn_divergence(
         >>> print(f"{jc.sinkhorn_divergence(x, y, epsilon=1.0).check().objective:.3f}")
         9.000
     """
-    asked = request("cost", PointCloud(x, y, cost), p, q, (PSN,), None, tol, max_iter, None)
+    cloud = partial(PointCloud, cost=cost, block_size=block_size)
+    asked = request("cost", cloud(x, y), p, q, (PSN,), None, tol, max_iter, None)
     x, y = asked.matrix.x, asked.matrix.y
     if asked.matrix.x.shape[1] != asked.matrix.y.shape[1]:
         raise ValueError(f"y has shape {y.shape}; it needs {x.shape[1]} columns, as x has.")
-    selves = Points.of(PointCloud(x, x, cost)), Points.of(PointCloud(y, y, cost))
+    selves = Points.of(cloud(x, x)), Points.of(cloud(y, y))
     return _divergence(asked, selves, asked.scalar("epsilon", epsilon))
 
 

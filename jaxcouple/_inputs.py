@@ -23,6 +23,8 @@ _LARGEST_COUNT = 2**31 - 1
 
 
 def _as_real(name: str, value: Any) -> Any:
+    if value is None:
+        raise ValueError(f"{name} is None; it has no default, and needs a value.")
     if advice := getattr(value, "_if_not_an_array", None):
         raise ValueError(f"{name} is a {type(value).__name__}; it needs a dense array. {advice}")
     try:
@@ -47,13 +49,13 @@ def as_main(name: str, value: Values, dtype: DTypeLike | None = None) -> Array:
     return as_array(name, array, array.shape, dtype)
 
 
-def as_matrix(name: str, value: Values, dtype: DTypeLike | None = None) -> Array:
+def as_matrix(name: str, value: Values, dtype: DTypeLike | None = None, advice: str = "") -> Array:
     """`as_main`, for a matrix."""
     array = as_main(name, value, dtype)
     if array.ndim != 2 or array.size == 0:
         raise ValueError(
             f"{name} has shape {array.shape}; it needs two dimensions, neither of them empty. "
-            "For a batch, use jax.vmap."
+            f"{advice}For a batch, use jax.vmap."
         )
     return array
 

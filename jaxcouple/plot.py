@@ -32,6 +32,8 @@ _FIRST, _SECOND, _LINK, _LOST = "tab:blue", "tab:orange", "0.25", "tab:red"
 _PALE = 0.45
 # The gap between a plan and its marginals, and their height, as shares of the plan's side.
 _GAP, _BAR = 0.02, 0.08
+# More cells to a side would be too small to see, and a sparse plan would look blank.
+_MOST_CELLS = 128
 # A line under this share of the heaviest is invisible, and more lines than this are a blur.
 _FAINTEST, _MOST_LINES = 0.01, 10_000
 # An operator with more entries would take gigabytes once it is dense.
@@ -44,6 +46,8 @@ _SHIFT = 1.3
 
 def plan(result: Coupling | Matching | Values, /, *, ax: Axes | None = None) -> Axes:
     """Draw a plan as an image, with its row sums to the right and its column sums above.
+
+    Beyond 128 rows or columns, a cell shows the mean of neighbouring entries.
 
     Args:
         result: A result, or its plan: an m×n array, or an operator with `shape` and `todense()`.
@@ -58,7 +62,10 @@ def plan(result: Coupling | Matching | Values, /, *, ax: Axes | None = None) -> 
     entries = _as_plan(result)
     m, n = entries.shape
     ax = _axes(ax)
-    ax.imshow(entries, cmap="Blues", vmin=0, vmax=entries.max() or 1, aspect="auto", origin="upper")
+    cells, extent = _coarsened(entries), (-0.5, n - 0.5, m - 0.5, -0.5)
+    ax.imshow(
+        cells, "Blues", vmin=0, vmax=cells.max() or 1, aspect="auto", origin="upper", extent=extent
+    )
 
     right, top = n - 0.5 + _GAP * n, -0.5 - _GAP * m
     rows, cols = (_BAR * _shares(entries.sum(axis)) for axis in (1, 0))
@@ -255,6 +262,13 @@ def _as_numbers(name: str, value: Any) -> np.ndarray:
         return np.asarray(value).astype(float, casting="same_kind")
     except (TypeError, ValueError):
         raise ValueError(f"{name} is not a rectangular array of real numbers.") from None
+
+
+def _coarsened(entries: Float[np.ndarray, "m n"]) -> Float[np.ndarray, "rows cols"]:
+    for _ in range(2):
+        starts = np.linspace(0, len(entries), min(len(entries), _MOST_CELLS) + 1).astype(int)
+        entries = np.add.reduceat(entries, starts[:-1]).T / np.diff(starts)
+    return entries
 
 
 def _as_plan(result: Any) -> Float[np.ndarray, "m n"]:

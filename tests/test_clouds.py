@@ -243,6 +243,58 @@ def test_a_result_starts_the_next_solve_within_a_scan():
     assert result.iterations <= 1 and f"Plan(float64[{M}, {N}])" in repr(result)
 
 
+def test_a_function_sees_what_it_closes_over_now():
+    (x, y, p, q), weights = points(), {}
+
+    def cost(a, b):
+        return weights["scale"] * squared(a, b)
+
+    def objective(scale):
+        weights["scale"] = scale
+        return jc.entropic_transport(jc.PointCloud(x, y, cost), p, q, epsilon=0.5).objective
+
+    for scale in (1.0, 2.0, jnp.array(3.0), jnp.array(4.0)):
+        dense = SOLVE(scale * cdist(x, y, "sqeuclidean"), p, q, epsilon=0.5)
+        close(objective(scale), dense.objective)
+    close(jax.grad(objective)(4.0), dense.linear / 4)
+
+
+def test_a_learned_cost_compiles_once_with_a_warm_start():
+    x, y, p, q = points()
+
+    def solve(scale, init=None):
+        cloud = jc.PointCloud(x, y, lambda a, b: scale * jnp.linalg.norm(a - b), block_size=4)
+        return jc.entropic_transport(cloud, p, q, epsilon=0.5, init=init)
+
+    def train(scales):  # a carry must keep its structure
+        return jax.lax.scan(lambda last, s: (solve(s, last), None), solve(scales[0]), scales)[0]
+
+    result = quick_jit(train)(np.array([1.0, 2.0]))
+    close(result.plan.todense(), SOLVE(2 * cdist(x, y), p, q, epsilon=0.5).plan)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [lambda a, b: 3 * (a - b)[0], lambda a, b: 2 * (b - a)[0], lambda a, b: 2 * (a - b)[1]],
+    ids=["number", "order", "parameter"],
+)
+def test_functions_that_differ_do_not_share_a_program(other):
+    def structure(cost):
+        cloud = jc.PointCloud(*points()[:2], cost, block_size=4)
+        return jax.tree.structure(jax.eval_shape(lambda: jc.entropic_transport(cloud)))
+
+    first = structure(lambda a, b: 2 * (a - b)[0])
+    assert first == structure(lambda a, b: 2 * (a - b)[0]) != structure(other)
+
+
+def test_products_ignore_the_padding():
+    x, y, p, q = points()
+    x[0], y[0], p[:2], q[:2] = NAN, NAN, (0, p[:2].sum()), (0, q[:2].sum())
+    plan = SOLVE(jc.PointCloud(x, y, block_size=4), p, q).plan
+    close(plan @ y, plan.todense()[:, 1:] @ y[1:])
+    close(x.T @ plan, x[1:].T @ plan.todense()[1:])
+
+
 def test_the_zero_vector_has_no_cosine():
     x, y, p, q = points()
     x[0] = 0
@@ -268,6 +320,9 @@ X, BIG = np.ones((4, 2)), jax.ShapeDtypeStruct((5000, 2), jnp.float32)
         (lambda: jc.match_graphs(jc.Grid([[0]]), X), "Only entropic_transport"),
         (lambda: jax.eval_shape(jc.exact_transport, jc.PointCloud(BIG, BIG)), "Use entropic"),
         (lambda: jc.entropic_transport(jc.PointCloud(X, X)).plan @ X.T, r"needs \(4,\)"),
+        (lambda: X @ jc.entropic_transport(jc.PointCloud(X, X)).plan, r"\(4, 2\); to the left"),
+        (lambda: jc.sinkhorn_divergence(X, X, epsilon=None), "epsilon is None"),
+        (lambda: jc.sinkhorn_divergence(X, X, epsilon=1, block_size=0), "block_size is 0"),
     ],
 )
 def test_bad_input(call, message):

@@ -52,6 +52,17 @@ def test_plan_shows_the_entries_and_both_marginals(given):
     assert ax.get_xticks().tolist() == [0, 1, 2] and ax.get_yticks().tolist() == [0, 1]
 
 
+def test_a_large_permutation_can_be_seen():
+    (image,) = plot.plan(np.eye(1024)).images
+    np.testing.assert_allclose(image.get_array(), np.eye(128) / 8)
+    assert image.get_clim() == (0, 1 / 8) and image.get_extent()[:2] == [-0.5, 1023.5]
+
+
+def test_the_plan_of_a_cloud_is_drawn():
+    result = jc.entropic_transport(jc.PointCloud(X, Y), epsilon=1.0)
+    np.testing.assert_allclose(plot.plan(result).images[0].get_array(), result.plan.todense())
+
+
 def test_transport_shows_mass_as_opacity_and_area():
     lines, sources, targets = plot.transport(COUPLING, X, Y).collections
     drawn = dict(zip(pairs(lines, X, Y), lines.get_alpha() / 2, strict=True))

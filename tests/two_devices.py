@@ -119,6 +119,13 @@ def test_results_on_an_explicit_mesh_are_sharded_like_the_rows():
         close(result.plan.T @ x, np.asarray(dense.plan).T @ X)
 
 
+def test_a_batch_under_shard_map():
+    (function, _, _), mesh = CASES["batch"], mesh_of(AxisType.Explicit)
+    specs = dict(mesh=mesh, in_specs=P("rows"), out_specs=P("rows"), check_vma=False)
+    gradient = quick_jit(jax.shard_map(jax.grad(function), **specs))(split(BATCH, mesh))
+    close(gradient, on_one_device("batch")[1], 1e-6)
+
+
 def test_columns_may_be_sharded_too():
     sharded = jax.device_put(COST, NamedSharding(mesh_of(AxisType.Auto), P(None, "rows")))
     close(quick_jit(CASES["dense"][0])(sharded), on_one_device("dense")[0], 1e-6)

@@ -42,6 +42,9 @@ class Operator(Protocol):
     def astype(self, dtype: DTypeLike) -> Self:
         """The same, with any stored entries in this dtype."""
 
+    def todense(self) -> Any:
+        """The `Matrix` of all the entries."""
+
 
 class Cost(Protocol):
     """A cost C that is +inf at forbidden and masked pairs."""

@@ -31,12 +31,13 @@ _LANDMARKS, _LANDMARK_SHARE, _LANDMARK_ENTRIES = 512, 16, 2**26
 # In more dimensions, so few landmarks do not cover a cloud.
 _COVERED = 6
 _ADVICE = "Only entropic_transport, quadratic_transport and exact_transport take such a cost."
+_ON_A_LINE = "Points on a line need shape (n, 1). "
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class PointCloud:
-    """The cost between two sets of points, computed in blocks and never stored.
+    """The cost between two sets of points, computed in blocks unless it is small.
 
     Transport functions take it in place of a matrix, and return the plan as a `Plan`. Results are
     differentiable in the points, and in whatever a cost function closes over.
@@ -45,7 +46,7 @@ class PointCloud:
         x: m points, as an m×d array. The result has its dtype.
         y: n points, as an n×d array.
         cost: "sqeuclidean", "euclidean", "cosine", or a JAX function of two points that returns a
-            scalar. It is static: a new function object compiles again.
+            scalar. Each call traces the function, and compiles again if its operations changed.
         block_size: The rows of the cost to make at once. By default a block fits a CPU's cache,
             and a cost of up to about two million pairs is stored, which is faster. It is static.
 
@@ -106,8 +107,8 @@ class Points:
 
     @classmethod
     def of(cls, cloud: PointCloud) -> Self:
-        x = as_matrix("x", cloud.x)
-        y = as_matrix("y", cloud.y, x.dtype)
+        x = as_matrix("x", cloud.x, advice=_ON_A_LINE)
+        y = as_matrix("y", cloud.y, x.dtype, _ON_A_LINE)
         points = cls(x, y, Metric.of(cloud.cost, x, y), None)
         if cloud.block_size is not None:
             return replace(points, height=as_size("block_size", cloud.block_size))
@@ -161,7 +162,8 @@ class Axes:
             axis = as_main(f"axes[{k}]", given, axes[0].dtype if axes else None)
             if axis.ndim != 1 or axis.size == 0:
                 raise ValueError(
-                    f"axes[{k}] has shape {axis.shape}; it needs a list of coordinates."
+                    f"axes[{k}] has shape {axis.shape}; it needs a list of coordinates, "
+                    "as in Grid([range(32), range(32)])."
                 )
             axes.append(axis)
         return cls(tuple(axes))

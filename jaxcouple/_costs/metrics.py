@@ -7,10 +7,11 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, Float
 
 from jaxcouple._costs.dense import matmul
+from jaxcouple._costs.traced import Traced
 from jaxcouple._numerics import differentiated_as
 
 NAMES = ("sqeuclidean", "euclidean", "cosine")
@@ -50,7 +51,7 @@ def _direction(points: Array) -> Array:
 class Metric:
     """One of `NAMES`, or a traced function of two points and the arrays that it closes over."""
 
-    kind: str | Jaxpr = field(default="sqeuclidean", metadata={"static": True})
+    kind: str | Traced = field(default="sqeuclidean", metadata={"static": True})
     constants: tuple = ()
 
     @classmethod
@@ -58,11 +59,12 @@ class Metric:
         """Check the user's choice. Tracing a function lets derivatives reach its parameters."""
         if callable(cost):
             points = (jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in (x, y))
-            traced = jax.make_jaxpr(cost)(*points)
+            # JAX would reuse its last trace of `cost`, with what that closed over at the time.
+            traced = jax.make_jaxpr(lambda a, b: cost(a, b))(*points)
             if [value.shape for value in traced.out_avals] != [()]:
                 got = ", ".join(str(value) for value in traced.out_avals)
                 raise ValueError(f"cost returns {got} for two points; it needs to return a scalar.")
-            return cls(traced.jaxpr, tuple(traced.consts))
+            return cls(Traced(traced.jaxpr), tuple(traced.consts))
         if not isinstance(cost, str) or cost not in NAMES:
             raise ValueError(f"cost is {cost!r}; it needs one of {NAMES} or a function.")
         if x.shape[1] != y.shape[1]:
@@ -108,7 +110,7 @@ class Metric:
                 return square
             # At zero distance there is no gradient, and 0 is the smallest subgradient.
             return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
-        function = jaxpr_as_fun(ClosedJaxpr(self.kind, self.constants))
+        function = jaxpr_as_fun(ClosedJaxpr(self.kind.jaxpr, self.constants))
 
         def one(a: Array, b: Array) -> Array:
             return (function(b, a) if swapped else function(a, b))[0].astype(a.dtype)

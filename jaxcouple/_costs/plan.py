@@ -3,15 +3,30 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxcouple._costs.base import Operator
 from jaxcouple._inputs import Values, as_main
 from jaxcouple._sharding import compiled
+
+
+class Masked(NamedTuple):
+    """An operator whose products ignore the values at masked lines, which may be NaN."""
+
+    whole: Operator
+    rows: Bool[Array, " m"]
+    cols: Bool[Array, " n"]
+
+    def dot(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
+        return self.whole.dot(jnp.where(self.cols, x, 0))
+
+    def tdot(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
+        return self.whole.tdot(jnp.where(self.rows, y, 0))
 
 
 @jax.tree_util.register_dataclass
@@ -20,11 +35,12 @@ class Plan:
     """The plan for a `PointCloud` or a `Grid`: a matrix that is known by its products.
 
     `plan @ values` takes a vector or a matrix with a row for each column of the plan, and
-    `values @ plan` works too. Both are differentiable, and take memory linear in the points. The
-    plan of a batch has leading axes, and so may `values`, as in `jnp.matmul`.
+    `values @ plan` works too. Both are differentiable, and take memory linear in the points. They
+    ignore the values at points of zero weight. The plan of a batch has leading axes, and so may
+    `values`, as in `jnp.matmul`.
     """
 
-    _operator: Any
+    _operator: Masked
     _failed: Bool[Array, ""]
     _size: tuple[int, int] = field(metadata={"static": True})
     _dtype: np.dtype = field(metadata={"static": True})
@@ -66,7 +82,12 @@ class Plan:
         return each(self._operator, self._failed, array)
 
     def __rmatmul__(self, values: Values) -> Array:
-        array = as_main("values", values, self.dtype)
+        array, m = as_main("values", values, self.dtype), self.shape[-2]
+        if array.shape[-1:] != (m,):
+            raise ValueError(
+                f"values has shape {array.shape}; to the left of a plan of shape {self.shape} it "
+                f"needs ({m},) or (k, {m})."
+            )
         return self.T @ array if array.ndim < 2 else (self.T @ array.mT).mT
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -90,15 +111,15 @@ def _apply(product: Callable[[Array], Array], failed: Array, values: Array) -> A
 
 
 @compiled
-def _entries(operator: Any, failed: Array) -> Array:
-    return jnp.where(failed, jnp.nan, operator.todense().entries)
+def _entries(operator: Masked, failed: Array) -> Array:
+    return jnp.where(failed, jnp.nan, operator.whole.todense().entries)
 
 
 @compiled
-def _product(operator: Any, failed: Array, values: Array) -> Array:
+def _product(operator: Masked, failed: Array, values: Array) -> Array:
     return _apply(operator.dot, failed, values)
 
 
 @partial(compiled, by_rows=False)
-def _transposed_product(operator: Any, failed: Array, values: Array) -> Array:
+def _transposed_product(operator: Masked, failed: Array, values: Array) -> Array:
     return _apply(operator.tdot, failed, values)

@@ -8,7 +8,7 @@ from jaxcouple._costs.base import Cost, Operator
 from jaxcouple._costs.cloud import Cloud
 from jaxcouple._costs.dense import Dense, Matrix
 from jaxcouple._costs.given import Described
-from jaxcouple._costs.plan import Plan
+from jaxcouple._costs.plan import Masked, Plan
 from jaxcouple._geometry.base import Geometry, Offsets, Problem
 from jaxcouple._marginals import Marginals, log_size, marginal_error, marginals
 from jaxcouple._numerics import differentiated_as
@@ -140,7 +140,8 @@ class Task:
         """A dense array for a dense cost, and an operator for a described one."""
         given = self.request.matrix
         if isinstance(given, Described):
-            return Plan(plan, failed, given.shape, given.dtype)
+            masked = Masked(plan, self.marginals.p > 0, self.marginals.q > 0)
+            return Plan(masked, failed, given.shape, given.dtype)
         assert isinstance(plan, Matrix)
         return plan.entries
 
