@@ -260,7 +260,7 @@ def scaling(data: Path | None) -> Iterator[Table]:
     title = (
         f"cloud, float64, to a gap of {GAP:g}; memory in cost matrices, with the cost and the plan"
     )
-    yield Table(title, jobs)
+    yield Table(title, jobs, limit=120)
 
 
 SUITES = (exact, sparse, products, scaling)

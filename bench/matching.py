@@ -95,7 +95,7 @@ def networks(data: Path | None) -> Iterator[Table]:
         job, pairs = _jobs(data, name)
         jobs.append(job("Annealed", partial(_weighed, pairs), judge=partial(_with_memory, pairs)))
     title = "Time, node accuracy and edges (means of three shuffles), and the process's peak memory"
-    yield Table(title, jobs, digits=".3f")
+    yield Table(title, jobs, digits=".3f", limit=180)
 
 
 def precision(data: Path | None) -> Iterator[Table]:
