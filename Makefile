@@ -13,18 +13,20 @@ demo: $(VENV)/installed
 
 # Most of the tests' time is compilation. The hard values run on XLA's usual code, the large problems
 # on code that compiles in half the time, and the rest on code that compiles in a sixth.
-USUAL := $(patsubst %,tests/test_%.py,cases transport exact)
-LARGE := $(patsubst %,tests/test_%.py,cli interface matching solvers sparse)
+USUAL := $(patsubst %,tests/test_%.py,exact cases transport)
+LARGE := $(patsubst %,tests/test_%.py,matching sparse cli solvers interface)
 SERIAL := --xla_cpu_parallel_codegen_split_count=1
 QUICKER := $(SERIAL) --xla_cpu_use_fusion_emitters=false
 QUICKEST := $(QUICKER) --xla_backend_optimization_level=0
+# The tests of a file share compiled programs. xdist's own order would leave the longest for last.
+BY_FILE := --dist loadfile --no-loadscope-reorder
 # An XLA that does not know a flag would abort.
 known = $(shell XLA_FLAGS='$1' $(BIN)/python -c 'import jax; jax.devices()' 2>/dev/null && echo $1)
 
 test: $(VENV)/installed-test
-	XLA_FLAGS='$(call known,$(SERIAL))' $(PYTEST) --dist loadfile $(USUAL)
-	XLA_FLAGS='$(call known,$(QUICKER))' $(PYTEST) --dist loadfile $(LARGE)
-	XLA_FLAGS='$(call known,$(QUICKEST))' $(PYTEST) --dist loadfile $(addprefix --ignore=,$(USUAL) $(LARGE))
+	XLA_FLAGS='$(call known,$(SERIAL))' $(PYTEST) $(BY_FILE) $(USUAL)
+	XLA_FLAGS='$(call known,$(QUICKER))' $(PYTEST) $(BY_FILE) $(LARGE)
+	XLA_FLAGS='$(call known,$(QUICKEST))' $(PYTEST) $(BY_FILE) $(addprefix --ignore=,$(USUAL) $(LARGE))
 
 test-install:
 	PYTHON=$(PYTHON) tests/install.sh
