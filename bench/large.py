@@ -19,8 +19,8 @@ from bench.solvers import Run, compiled
 
 POINTS, CLOUD_ERROR = 20_000, 1e-3
 SIDE, GRID_EPSILON, GRID_ERROR = 128, 1e-3, 1e-4
-# Rows in a block of the log-domain Sinkhorn: the fastest of 8 to 1024 at this size.
-BLOCK = 8
+# Rows in a block of the log-domain Sinkhorn: the fastest of 4 to 512 at this size, on two cores.
+BLOCK = 64
 
 
 def _clouds(kind: str, size: int, share: float) -> tuple[np.ndarray, np.ndarray, float]:

@@ -67,4 +67,6 @@ FAULTS = [
     Recipe(4014, 22, 19, "product", "tiny", "counts", strength=-18),
     # A column's only partner is a row that weighs nothing.
     Recipe(14791, 20, 24, "line", "tiny", "wide", strength=-7),
+    # A heavy column is allowed only such rows, so there is no plan.
+    Recipe(821, 9, 24, "uniform", "tiny", "counts", forbidden="most", strength=-6),
 ]

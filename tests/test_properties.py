@@ -112,6 +112,7 @@ class Posed:
         linear = (plan * np.where(self.allowed, self.cost, 0)).sum()
         # Equal terms round the same way, so the error of a sum grows with their number.
         drift = plan.size * float(self.limits.eps) * (plan * self.sizes).sum()
+        drift += plan.size * float(self.limits.tiny)  # XLA takes smaller terms for 0
         assert abs(sign * float(result.linear) - linear) <= drift + self.rounding * abs(linear)
         noise = self.rounding * (np.abs(f)[:, None] + np.abs(g) + self.sizes)
         noise += self.rounding * noise.max()  # the solver holds potentials to twice the precision

@@ -35,7 +35,8 @@ def _uneven(weights: Array) -> Array:
 
 def _bracket(offset: Array, peak: Array, weight: Array, length: Array) -> Array:
     """Clip so that offset + peak, a line's largest entry, lies between its mean and its sum."""
-    return jnp.where(jnp.isfinite(peak), jnp.clip(offset, weight / length - peak, weight - peak), 0)
+    clipped = jnp.clip(offset, weight / length - peak, weight - peak)
+    return jnp.where(jnp.isfinite(peak), clipped, offset)
 
 
 class Euclidean(Geometry):
