@@ -34,6 +34,11 @@ def _map(block: Matrix, _: None, function: Callable[[Array], Array]) -> Matrix:
     return block.map(function)
 
 
+def block_sums(block: Matrix) -> tuple[Array, Array]:
+    """`Matrix.sums`. On several CPU cores, a product sums short columns twenty times faster."""
+    return block.entries.sum(1), block.col_sums(jnp.ones_like(block.entries[:, 0]))
+
+
 def _cut(array: Array, lanes: int, height: int) -> Array:
     """Rows as (lanes, blocks, height). Spare ones copy a real row, and are false in a mask."""
 
@@ -142,10 +147,10 @@ class Blocks:
         return self.by_rows(lambda block, y: (None, block.col_squares(y)), y)[1]
 
     def sums(self) -> tuple[Float[Array, " m"], Float[Array, " n"]]:
-        return self.by_rows(Matrix.sums)
+        return self.by_rows(block_sums)
 
     def squared_norm(self) -> Float[Array, ""]:
-        return self.by_rows(lambda block: (None, block.squared_norm()))[1]
+        return self.by_rows(lambda block: (None, jnp.square(block.entries).sum(1).sum()))[1]
 
     def peaks(self, axis: int) -> Array:
         if axis == 1:

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcouple._costs.anchor import Anchor, Potential
-from jaxcouple._costs.blocks import Blocks, Step
+from jaxcouple._costs.blocks import Blocks, Step, block_sums
 from jaxcouple._costs.dense import Dense, Matrix, pooled_deviation
 from jaxcouple._costs.landmarks import Landmarks
 from jaxcouple._costs.metrics import Features, Metric
@@ -43,7 +43,8 @@ class Cloud:
     @property
     def T(self) -> Self:
         flipped = replace(self, x=self.y, y=self.x, rows=self.cols, cols=self.rows, landmarks=None)
-        return replace(flipped, swapped=not self.swapped)
+        height = -(-min(self.height, len(self.rows)) * len(self.cols) // len(self.rows))
+        return replace(flipped, swapped=not self.swapped, height=height)
 
     @property
     def _blocks(self) -> Blocks:
@@ -62,11 +63,14 @@ class Cloud:
         return jnp.where(self.valid, self._blocks.each_row(lambda c: c.row_min(g)), -jnp.inf)
 
     def col_min(self, f: Float[Array, " m"]) -> Float[Array, " n"]:
+        # On several CPU cores, rows reduce far faster. A sharded cloud must not be transposed.
+        if jax.device_count() == 1:
+            return self.T.row_min(f)
+
         def visit(cost: Dense, f: Array) -> tuple[None, Array]:
             # On CPU, the `where` keeps the difference out of the minimum: four times faster.
-            return None, jnp.where(cost.entries < jnp.inf, cost.entries - f[:, None], jnp.inf).min(
-                0
-            )
+            reduced = jnp.where(cost.entries < jnp.inf, cost.entries - f[:, None], jnp.inf)
+            return None, reduced.min(0)
 
         return self._blocks.by_rows(visit, f, least=True)[1]
 
@@ -97,8 +101,8 @@ class Cloud:
 
     def measure(self, plan: Blocks) -> tuple[Array, Array, Array]:
         def visit(made: list) -> tuple[Array, list[Array]]:
-            rows, *totals = made[0].measure(made[-1])
-            return rows, totals
+            rows, cols = block_sums(made[-1])
+            return rows, [cols, made[0].inner(made[-1])]
 
         rows, (cols, inner) = plan.scan(visit)
         return rows, cols, inner

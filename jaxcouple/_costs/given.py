@@ -25,7 +25,9 @@ _SMALL = 2**21
 # A function that needs the whole matrix makes it up to this many pairs: 4096 × 4096.
 _LARGE = 2**24
 # A block of about this many entries stays in cache. Under this many rows, its overheads show.
-_BLOCK, _LEAST_HEIGHT = 2**18, 16
+_BLOCK, _LEAST_HEIGHT = 2**20, 16
+# Taller blocks sum their columns slowly. That is the lesser cost only under this many entries.
+_MOST_HEIGHT, _LEAST_BLOCK = 128, 2**16
 # Landmarks: the most, their largest share of the rows, and the most entries of their kernel.
 _LANDMARKS, _LANDMARK_SHARE, _LANDMARK_ENTRIES = 512, 16, 2**26
 # In more dimensions, so few landmarks do not cover a cloud.
@@ -114,7 +116,8 @@ class Points:
             return replace(points, height=as_size("block_size", cloud.block_size))
         if len(x) * len(y) <= _SMALL:
             return points
-        return replace(points, height=max(_LEAST_HEIGHT, _BLOCK // len(y)))
+        height = max(_LEAST_HEIGHT, _LEAST_BLOCK // len(y), min(_BLOCK // len(y), _MOST_HEIGHT))
+        return replace(points, height=height)
 
     @property
     def shape(self) -> tuple[int, int]:
