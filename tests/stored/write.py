@@ -1,0 +1,78 @@
+"""Write a sample of everything that users store, with whichever jaxcouple is importable.
+
+    python tests/stored/write.py FOLDER
+
+`v1` was written by 96b396d. `values.npz` holds what each pickle must still give.
+"""
+
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcouple as jc
+
+RNG = np.random.default_rng(0)
+X, Y = RNG.normal(size=(5, 2)).astype(np.float32), RNG.normal(size=(4, 2)).astype(np.float32)
+SCORE, P = X @ Y.T, np.float32([0.3, 0, 0.2, 0.4, 0.1])
+GRAPH = np.float32([[0, 1, 0, 0], [1, 0, 2, 0], [0, 2, 0, 3], [0, 0, 3, 0]])
+AXES, IMAGES = [[0.0, 1, 3], [0.0, 2]], RNG.dirichlet(np.ones(6), 2).astype(np.float32)
+
+
+def transport(cost):
+    return jc.entropic_transport(cost, P, epsilon=0.5)
+
+
+RESULTS = {
+    "coupling": lambda: jc.softassign(SCORE),
+    "batch": lambda: jax.vmap(jc.sparseassign)(jnp.stack([SCORE, SCORE * jnp.nan])),
+    "stored_cloud": lambda: transport(jc.PointCloud(X, Y)),
+    "exact_cloud": lambda: jc.exact_transport(jc.PointCloud(X, Y)),
+    "grid": lambda: jc.entropic_transport(jc.Grid(AXES), *IMAGES, epsilon=1.0),
+    "divergence": lambda: jc.sinkhorn_divergence(X, Y, epsilon=0.5),
+    "assignment": lambda: jc.assign(SCORE),
+    "matching": lambda: jc.match_graphs(GRAPH, GRAPH[::-1, ::-1]),
+}
+
+
+def settings():
+    return [
+        *(jc.PSN(growth=3.0, width=2), jc.Sinkhorn(), jc.IPEOT(stages=4), jc.Unrolled(steps=7)),
+        *(jc.Newton(growth=2.0), jc.IPOT(step=2.0), jc.Annealed(growth=1.3), jc.CSGO(gamma=9.0)),
+        *(jc.ASM(eta=0.1), jc.FRAM(theta=4.0), jc.DSPFP(step_size=None), jc.Status.STALLED),
+    ]
+
+
+def optimiser():
+    """A transformation, parameters and their gradients."""
+    return jc.optim.mirror_descent(0.5), {"w": jnp.full((5, 4), 0.25)}, {"w": jnp.asarray(SCORE)}
+
+
+def fields(result):
+    return {name: np.asarray(value) for name, value in vars(result).items()}
+
+
+def main(folder):
+    transformation, params, gradients = optimiser()
+    _, state = transformation.update(gradients, transformation.init(params), params)
+    values = {"next_update": transformation.update(gradients, state, params)[0]["w"]}
+    objects = {name: solve() for name, solve in RESULTS.items()}
+    for name, result in objects.items():
+        values |= {f"{name}.{field}": value for field, value in fields(result).items()}
+    costs = [jc.PointCloud(X, Y, "cosine", block_size=2), jc.Grid(AXES)]
+    for name, value in (objects | {"settings": settings(), "state": state, "costs": costs}).items():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
+    np.savez_compressed(folder / "values.npz", **values)
+
+    (folder / "a.txt").write_text("ann bob 1\nbob cy 2\ncy di 3\ndi eve 4\n")
+    (folder / "b.txt").write_text("w x 3\nx y 2\ny z 1\n")
+    command = [sys.executable, "-m", "jaxcouple", "match", "a.txt", "b.txt", "-o", "match.csv"]
+    subprocess.run(command, cwd=folder, check=True)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
