@@ -1,8 +1,10 @@
 """Regularised couplings in JAX: projections, optimal transport, assignment and graph matching."""
 
 import importlib as _importlib
+import sys as _sys
 from types import ModuleType as _ModuleType
 
+from jaxcouple import _stored
 from jaxcouple._assignment.assign import assign
 from jaxcouple._costs.given import Grid, PointCloud
 from jaxcouple._costs.plan import Plan
@@ -17,13 +19,13 @@ from jaxcouple._maps import (
     softassign,
     sparseassign,
 )
-from jaxcouple._matching.annealed import Annealed
-from jaxcouple._matching.asm import ASM
-from jaxcouple._matching.csgo import CSGO
-from jaxcouple._matching.dspfp import DSPFP
-from jaxcouple._matching.fram import FRAM
 from jaxcouple._matching.gromov import gromov_wasserstein
 from jaxcouple._matching.match import match_graphs, quadratic_assignment
+from jaxcouple._matching.methods.annealed import Annealed
+from jaxcouple._matching.methods.asm import ASM
+from jaxcouple._matching.methods.csgo import CSGO
+from jaxcouple._matching.methods.dspfp import DSPFP
+from jaxcouple._matching.methods.fram import FRAM
 from jaxcouple._matching.soft import soft_match
 from jaxcouple._results import Assignment, Coupling, Divergence, Matching, Status
 from jaxcouple._solvers.ipeot import IPEOT
@@ -70,6 +72,8 @@ __all__ = [
     "softassign",
     "sparseassign",
 ]
+
+_stored.register(_sys.modules[__name__])
 
 
 def __getattr__(name: str) -> _ModuleType:

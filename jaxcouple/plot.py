@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist
 
 from jaxcouple._inputs import Values
-from jaxcouple._matching.adjacency import Graph, as_adjacency
+from jaxcouple._matching.problem.adjacency import Graph, as_adjacency
 from jaxcouple._results import Assignment, Coupling, Matching, Status, has_failed
 
 try:

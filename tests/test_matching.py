@@ -185,7 +185,7 @@ def test_node_order_does_not_help():
 
 @pytest.mark.parametrize("batch", [2**22, 0], ids=["together", "in turn"])
 def test_restarts_differ_and_the_best_is_kept(batch, monkeypatch):
-    monkeypatch.setattr("jaxcouple._matching.search._BATCH", batch)
+    monkeypatch.setattr("jaxcouple._matching.search.restarts._BATCH", batch)
     unrelated, restarts = noisy_network(np.random.default_rng(5), 80, 0)[0], 5 + (batch > 0)
     solve = quick_jit(lambda key: jc.match_graphs(A, unrelated, restarts=restarts, key=key))
     results = [solve(jax.random.key(seed)) for seed in range(6)]

@@ -14,10 +14,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxcouple._inputs import Values, as_array, as_optional
 from jaxcouple._marginals import marginals
-from jaxcouple._matching.adjacency import Adjacency, Graph, Table, as_adjacency
-from jaxcouple._matching.fixed_point import Posed, Settings, fixed_point, regauged, settings
-from jaxcouple._matching.graphs import Graphs
-from jaxcouple._matching.polytope import Polytope
+from jaxcouple._matching.fixed_point.solve import Posed, Settings, fixed_point, regauged, settings
+from jaxcouple._matching.problem.adjacency import Adjacency, Graph, Table, as_adjacency
+from jaxcouple._matching.problem.graphs import Graphs
+from jaxcouple._matching.problem.polytope import Polytope
 from jaxcouple._numerics import reciprocal
 from jaxcouple._results import Coupling, Status, has_failed
 from jaxcouple._sharding import compiled

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcouple._matching.graphs import Graphs
-from jaxcouple._matching.polytope import Polytope
+from jaxcouple._matching.problem.graphs import Graphs
+from jaxcouple._matching.problem.polytope import Polytope
 
 # On a regular graph the first steps are short, while the noise that breaks the tie grows.
 _FEWEST = 5

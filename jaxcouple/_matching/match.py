@@ -11,15 +11,15 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from jaxcouple._inputs import Values, as_array, as_max_iter, as_method, as_size, as_tol, check_init
-from jaxcouple._matching.adjacency import Graph
-from jaxcouple._matching.annealed import Annealed
-from jaxcouple._matching.asm import ASM
-from jaxcouple._matching.csgo import CSGO
-from jaxcouple._matching.dspfp import DSPFP
-from jaxcouple._matching.fram import FRAM
 from jaxcouple._matching.loop import Matcher
-from jaxcouple._matching.pair import Pair
-from jaxcouple._matching.search import Options, search
+from jaxcouple._matching.methods.annealed import Annealed
+from jaxcouple._matching.methods.asm import ASM
+from jaxcouple._matching.methods.csgo import CSGO
+from jaxcouple._matching.methods.dspfp import DSPFP
+from jaxcouple._matching.methods.fram import FRAM
+from jaxcouple._matching.problem.adjacency import Graph
+from jaxcouple._matching.problem.pair import Pair
+from jaxcouple._matching.search.restarts import Options, search
 from jaxcouple._results import Matching
 
 MatchingMethod: TypeAlias = Annealed | CSGO | ASM | FRAM | DSPFP

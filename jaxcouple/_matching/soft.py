@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxcouple._inputs import Values, as_array
-from jaxcouple._matching.adjacency import Graph
-from jaxcouple._matching.fixed_point import Posed, Settings, fixed_point, regauged, settings
-from jaxcouple._matching.pair import Pair
+from jaxcouple._matching.fixed_point.solve import Posed, Settings, fixed_point, regauged, settings
+from jaxcouple._matching.problem.adjacency import Graph
+from jaxcouple._matching.problem.pair import Pair
 from jaxcouple._results import Coupling, Status, has_failed
 from jaxcouple._sharding import compiled
 from jaxcouple._solvers.request import KLMethod

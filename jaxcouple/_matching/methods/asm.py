@@ -9,10 +9,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxcouple._maps import adaptive_softassign
 from jaxcouple._marginals import log_size
-from jaxcouple._matching.directions import DENSE, ROUGH, carried, cold, standardised
-from jaxcouple._matching.graphs import Graphs
 from jaxcouple._matching.loop import Matcher, Start
-from jaxcouple._matching.polytope import Polytope
+from jaxcouple._matching.methods.directions import DENSE, ROUGH, carried, cold, standardised
+from jaxcouple._matching.problem.graphs import Graphs
+from jaxcouple._matching.problem.polytope import Polytope
 from jaxcouple._numerics import positive
 from jaxcouple._results import Coupling
 

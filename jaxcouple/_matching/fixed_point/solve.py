@@ -12,10 +12,10 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcouple._geometry.kl import KL
 from jaxcouple._inputs import as_array, as_max_iter, as_method, as_tol, check_init
-from jaxcouple._matching.graphs import Graphs
+from jaxcouple._matching.fixed_point.relaxation import Relaxation
 from jaxcouple._matching.loop import ascend
-from jaxcouple._matching.polytope import Polytope
-from jaxcouple._matching.relaxation import Relaxation
+from jaxcouple._matching.problem.graphs import Graphs
+from jaxcouple._matching.problem.polytope import Polytope
 from jaxcouple._numerics import differentiated_as, reciprocal
 from jaxcouple._results import Coupling, Status, has_failed, voided
 from jaxcouple._solvers.coupling import Task

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcouple._marginals import log_size
-from jaxcouple._matching.directions import carried, cold, softassign, standardised
-from jaxcouple._matching.graphs import Graphs
 from jaxcouple._matching.loop import Matcher, Start
-from jaxcouple._matching.polytope import Polytope
+from jaxcouple._matching.methods.directions import carried, cold, softassign, standardised
+from jaxcouple._matching.problem.graphs import Graphs
+from jaxcouple._matching.problem.polytope import Polytope
 from jaxcouple._numerics import positive
 from jaxcouple._results import Coupling
 

@@ -11,7 +11,7 @@ from jaxcouple._geometry.base import Problem
 from jaxcouple._geometry.kl import KL
 from jaxcouple._marginals import marginal_error
 from jaxcouple._matching.loop import Move, Stepper
-from jaxcouple._matching.polytope import Polytope
+from jaxcouple._matching.problem.polytope import Polytope
 from jaxcouple._results import Status, has_failed
 from jaxcouple._solvers.continuation import Solution, Warm
 from jaxcouple._solvers.coupling import Task

@@ -11,11 +11,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxcouple._assignment import assign
-from jaxcouple._matching.graphs import Graphs
 from jaxcouple._matching.loop import Matcher, Start, ascend
-from jaxcouple._matching.pair import Pair
-from jaxcouple._matching.polytope import Polytope
-from jaxcouple._matching.swaps import improve
+from jaxcouple._matching.problem.graphs import Graphs
+from jaxcouple._matching.problem.pair import Pair
+from jaxcouple._matching.problem.polytope import Polytope
+from jaxcouple._matching.search.swaps import improve
 from jaxcouple._numerics import finite
 from jaxcouple._results import Matching, Status, has_failed
 from jaxcouple._sharding import compiled

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxcouple._matching.directions import sdsn, standardised
 from jaxcouple._matching.loop import Matcher
-from jaxcouple._matching.polytope import Polytope
+from jaxcouple._matching.methods.directions import sdsn, standardised
+from jaxcouple._matching.problem.polytope import Polytope
 from jaxcouple._numerics import positive
 
 

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcouple._inputs import Values, as_indices, as_optional
-from jaxcouple._matching.adjacency import Adjacency, Graph, as_adjacency
-from jaxcouple._matching.graphs import Graphs
-from jaxcouple._matching.polytope import Polytope
+from jaxcouple._matching.problem.adjacency import Adjacency, Graph, as_adjacency
+from jaxcouple._matching.problem.graphs import Graphs
+from jaxcouple._matching.problem.polytope import Polytope
 
 
 class Pair(NamedTuple):

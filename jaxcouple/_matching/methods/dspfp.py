@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxcouple._matching.directions import sdsn
-from jaxcouple._matching.graphs import Graphs
 from jaxcouple._matching.loop import Matcher, Start
-from jaxcouple._matching.polytope import Polytope
+from jaxcouple._matching.methods.directions import sdsn
+from jaxcouple._matching.problem.graphs import Graphs
+from jaxcouple._matching.problem.polytope import Polytope
 
 
 @jax.tree_util.register_dataclass

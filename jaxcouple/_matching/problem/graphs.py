@@ -7,7 +7,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcouple._loops import when
-from jaxcouple._matching.adjacency import Adjacency
+from jaxcouple._matching.problem.adjacency import Adjacency
 
 
 class Graphs(NamedTuple):

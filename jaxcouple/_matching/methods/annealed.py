@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcouple._matching.directions import carried, cold, softassign
-from jaxcouple._matching.graphs import Graphs
 from jaxcouple._matching.loop import Matcher, Move, Start
-from jaxcouple._matching.polytope import Polytope
-from jaxcouple._matching.structure import centred_norm, edge_contrast, profile
+from jaxcouple._matching.methods.directions import carried, cold, softassign
+from jaxcouple._matching.methods.structure import centred_norm, edge_contrast, profile
+from jaxcouple._matching.problem.graphs import Graphs
+from jaxcouple._matching.problem.polytope import Polytope
 from jaxcouple._results import Coupling
 
 # The uniform plan turns unstable at the critical β = n / (‖JAJ‖‖JBJ‖). A start below that lets the

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcouple._matching.adjacency import Adjacency
+from jaxcouple._matching.problem.adjacency import Adjacency
 
 # Enough power iterations for a norm within a few percent, which is all a schedule needs.
 _POWER_STEPS = 8

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxcouple._matching.adjacency import Table
-from jaxcouple._matching.graphs import Graphs
-from jaxcouple._matching.polytope import Polytope
+from jaxcouple._matching.problem.adjacency import Table
+from jaxcouple._matching.problem.graphs import Graphs
+from jaxcouple._matching.problem.polytope import Polytope
 
 # The search takes at most this many swaps per node, on top of its patience.
 _LONGEST = 50

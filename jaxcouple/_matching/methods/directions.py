@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcouple import _maps
-from jaxcouple._matching.polytope import Polytope
+from jaxcouple._matching.problem.polytope import Polytope
 from jaxcouple._results import Coupling, warm_start
 from jaxcouple._solvers.psn import PSN
 

@@ -1,0 +1,1 @@
+"""The loop at one strength, run to a fixed point and differentiated there."""

@@ -1,0 +1,1 @@
+"""The matchers, a file each. One supplies a direction and a step to the loop."""

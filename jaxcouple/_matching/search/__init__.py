@@ -1,0 +1,1 @@
+"""From soft plans to one matching: restarts, rounding and local search."""
