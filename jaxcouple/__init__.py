@@ -27,12 +27,13 @@ from jaxcouple._matching.methods.csgo import CSGO
 from jaxcouple._matching.methods.dspfp import DSPFP
 from jaxcouple._matching.methods.fram import FRAM
 from jaxcouple._matching.soft import soft_match
-from jaxcouple._results import Assignment, Coupling, Divergence, Matching, Status
-from jaxcouple._solvers.ipeot import IPEOT
-from jaxcouple._solvers.newton import Newton
-from jaxcouple._solvers.psn import PSN
-from jaxcouple._solvers.sinkhorn import Sinkhorn
-from jaxcouple._solvers.unrolled import Unrolled
+from jaxcouple._problem.relaxed import Relaxed
+from jaxcouple._results import Assignment, Coupling, Divergence, Matching, Potentials, Status
+from jaxcouple._solvers.methods.ipeot import IPEOT
+from jaxcouple._solvers.methods.newton import Newton
+from jaxcouple._solvers.methods.psn import PSN
+from jaxcouple._solvers.methods.sinkhorn import Sinkhorn
+from jaxcouple._solvers.methods.unrolled import Unrolled
 from jaxcouple._transport import entropic_transport, quadratic_transport
 
 __version__ = "0.1.0"
@@ -53,6 +54,8 @@ __all__ = [
     "Newton",
     "Plan",
     "PointCloud",
+    "Potentials",
+    "Relaxed",
     "Sinkhorn",
     "Status",
     "Unrolled",

@@ -7,16 +7,17 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from jaxcouple._arguments import Arguments
 from jaxcouple._costs.given import PointCloud, Points
-from jaxcouple._geometry.kl import KL
+from jaxcouple._coupling import Posed
 from jaxcouple._inputs import Values
-from jaxcouple._numerics import reciprocal
+from jaxcouple._numerics import nan_where, reciprocal
+from jaxcouple._problem.kl import KL
+from jaxcouple._problem.weights import Plain
 from jaxcouple._results import Coupling, Divergence, has_failed
 from jaxcouple._sharding import compiled
-from jaxcouple._solvers.coupling import Task
-from jaxcouple._solvers.psn import PSN
-from jaxcouple._solvers.request import Request, request
-from jaxcouple._solvers.symmetric import Symmetric
+from jaxcouple._solvers.methods.psn import PSN
+from jaxcouple._solvers.methods.symmetric import Symmetric
 
 
 def sinkhorn_divergence(
@@ -54,29 +55,29 @@ def sinkhorn_divergence(
         9.000
     """
     cloud = partial(PointCloud, cost=cost, block_size=block_size)
-    asked = request("cost", cloud(x, y), p, q, (PSN,), None, tol, max_iter, None)
-    x, y = asked.matrix.x, asked.matrix.y
-    if asked.matrix.x.shape[1] != asked.matrix.y.shape[1]:
+    cross = Points.of(cloud(x, y))
+    asked, x, y = Arguments.of(cross, p, q, (PSN,), None, tol, max_iter, None), cross.x, cross.y
+    if x.shape[1] != y.shape[1]:
         raise ValueError(f"y has shape {y.shape}; it needs {x.shape[1]} columns, as x has.")
     selves = Points.of(cloud(x, x)), Points.of(cloud(y, y))
     return _divergence(asked, selves, asked.scalar("epsilon", epsilon))
 
 
 @compiled
-def _divergence(asked: Request, selves: tuple[Points, Points], epsilon: Array) -> Divergence:
-    beta, cross = reciprocal(epsilon), Task(KL, asked, maximize=False)
-    p, q, mass, _ = cross.marginals
+def _divergence(asked: Arguments, selves: tuple[Points, Points], epsilon: Array) -> Divergence:
+    beta, cross = reciprocal(epsilon), Posed(KL(), asked)
+    p, q, mass, _ = cross.weights
 
     def with_itself(points: Points, weights: Array) -> Coupling:
         method = Symmetric() if points.metric.named else asked.method
-        own = asked._replace(matrix=points, p=mass * weights, q=mass * weights, method=method)
-        return Task(KL, own, maximize=False).solve(beta, beta, epsilon)
+        own = Arguments(points, Plain(mass * weights), Plain(mass * weights), method, asked.stop)
+        return Posed(KL(), own).solve(beta, beta, epsilon)
 
     xy, xx, yy = cross.solve(beta, beta, epsilon), *map(with_itself, selves, (p, q))
     status = jnp.stack([xy.status, xx.status, yy.status]).max()
     objective = xy.objective - (xx.objective + yy.objective) / 2
     return Divergence(
-        objective=jnp.where(has_failed(status), jnp.nan, objective),
+        objective=nan_where(has_failed(status), objective),
         error=jnp.stack([xy.error, xx.error, yy.error]).max(),
         status=status,
     )

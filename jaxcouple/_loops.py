@@ -1,19 +1,77 @@
-"""Control flow that stays cheap under `vmap`, where `lax.cond` would run both branches."""
+"""JAX's control flow, made to stay cheap under `vmap` and to type-check under `shard_map`."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, PyTree
+
+from jaxcouple._sharding import varying, varying_axes
 
 T = TypeVar("T")
 
 
+def while_loop(unfinished: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop`. Within `shard_map`, all of the state varies if any of it does."""
+    alike = partial(varying, axes=varying_axes(start))
+    return lax.while_loop(unfinished, lambda state: alike(step(state)), alike(start))
+
+
+def scan(
+    step: Callable[[T, Any], tuple[T, PyTree]], start: T, xs: PyTree, length: int | None = None
+) -> tuple[T, PyTree]:
+    """`lax.scan`, likewise."""
+    alike = partial(varying, axes=varying_axes((start, xs)))
+
+    def body(state: T, x: PyTree) -> tuple[T, PyTree]:
+        state, y = step(state, x)
+        return alike(state), y
+
+    return lax.scan(body, alike(start), xs, length)
+
+
+def repeat(count: int, step: Callable[[Array, T], T], start: T) -> T:
+    """`lax.fori_loop` from 0, likewise."""
+    return scan(lambda state, i: (step(i, state), None), start, jnp.arange(count, dtype="int32"))[0]
+
+
 def when(needed: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
-    """update(value) if `needed`, else value. A batch skips it when no member needs it."""
-    return lax.while_loop(
-        lambda state: state[0],
-        lambda state: (jnp.asarray(False), update(state[1])),
-        (needed, value),
-    )[1]
+    """update(value) if `needed`, else value. It has no derivative.
+
+    A batch skips it when no member needs it, where a plain `lax.cond` would always run it.
+    """
+    alike = partial(varying, axes=varying_axes((needed, value)))
+
+    def updated(old: T) -> T:
+        return alike(_in_members(needed, update(old), old))
+
+    return lax.cond(_in_any_member(needed), updated, lambda old: old, alike(value))
+
+
+@custom_vmap
+def _in_any_member(needed: Array) -> Array:
+    return needed
+
+
+@_in_any_member.def_vmap
+def _any(size: int, batched: list, needed: Array) -> tuple[Array, bool]:
+    return _in_any_member(needed.any()), False
+
+
+@custom_vmap
+def _in_members(needed: Array, new: T, old: T) -> T:
+    """`new`, except in the members of a batch that did not need it."""
+    return new
+
+
+@_in_members.def_vmap
+def _select(size: int, batched: list, needed: Array, new: T, old: T) -> tuple[T, PyTree]:
+    def one(needed: Array, new: T, old: T) -> T:
+        return jax.tree.map(partial(jnp.where, needed), new, old)
+
+    axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+    return jax.vmap(one, axes)(needed, new, old), jax.tree.map(lambda _: True, new)

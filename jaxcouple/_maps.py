@@ -2,26 +2,29 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import NoReturn
+from typing import NoReturn, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from jaxcouple._costs.dense import Matrix
-from jaxcouple._geometry.euclidean import Euclidean
-from jaxcouple._geometry.kl import KL
-from jaxcouple._inputs import Values, as_max_iter
+from jaxcouple._adaptive import sharpen
+from jaxcouple._arguments import EUCLIDEAN_METHODS, KL_METHODS, SOFT, Arguments, Init, KLMethod
+from jaxcouple._costs.given import as_score
+from jaxcouple._costs.stored.dense import Dense
+from jaxcouple._costs.stored.matrix import Matrix
+from jaxcouple._coupling import Posed
+from jaxcouple._inputs import Values
 from jaxcouple._numerics import reciprocal
+from jaxcouple._problem.euclidean import Euclidean
+from jaxcouple._problem.kl import KL
+from jaxcouple._problem.relaxed import Relaxed
 from jaxcouple._results import Coupling, Status, has_failed, voided
 from jaxcouple._sharding import compiled
-from jaxcouple._solvers.adaptive import sharpen
-from jaxcouple._solvers.coupling import Task
-from jaxcouple._solvers.newton import Newton
-from jaxcouple._solvers.request import EUCLIDEAN_METHODS, KL_METHODS, KLMethod, Request, request
-from jaxcouple._solvers.sdsn import alternate
-from jaxcouple._solvers.unrolled import Unrolled
+from jaxcouple._solvers.methods.newton import Newton
+from jaxcouple._solvers.methods.sdsn import alternate
+from jaxcouple._solvers.methods.unrolled import Unrolled
 
 # A step removes a share of the error equal to the plan's density, so sparse plans need thousands.
 _SDSN_STEPS = 100_000
@@ -29,15 +32,15 @@ _SDSN_STEPS = 100_000
 
 def softassign(
     score: Values,
-    p: Values | None = None,
-    q: Values | None = None,
+    p: Values | Relaxed | None = None,
+    q: Values | Relaxed | None = None,
     *,
     beta: ArrayLike | None = None,
     gamma: ArrayLike | None = None,
     method: KLMethod | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
-    init: Coupling | None = None,
+    init: Init | None = None,
 ) -> Coupling:
     """Maximise ⟨X, score⟩ − (1/β) Σ X log(X / pqᵀ) over X with row sums p and column sums q.
 
@@ -48,6 +51,7 @@ def softassign(
         score: An m×n matrix. −inf forbids a pair.
         p: Row weights; a 0 masks its row. With neither `p` nor `q`, rows sum to 1, columns to m/n.
         q: Column weights, with the same total. If only one is given, the other is uniform.
+            Either may be `Relaxed`.
         beta: The inverse temperature; 1 if neither it nor `gamma` is given.
         gamma: Sets β = γ log n, with n = max(real rows, real columns, 2).
         method: `PSN()` (the default), `Sinkhorn()`, `IPEOT()` or `Unrolled()`.
@@ -64,17 +68,19 @@ def softassign(
     """
     if beta is not None and gamma is not None:
         raise ValueError("beta and gamma were both given; softassign needs at most one of them.")
-    asked = request("score", score, p, q, KL_METHODS, method, tol, max_iter, init)
+    asked = Arguments.of(
+        as_score("score", score), p, q, KL_METHODS, method, tol, max_iter, init, SOFT
+    )
     if gamma is not None:
         return _softassign(asked, asked.scalar("gamma", gamma), times_log_n=True)
     return _softassign(asked, asked.scalar("beta", 1 if beta is None else beta), times_log_n=False)
 
 
 @partial(compiled, static_argnames=("times_log_n",))
-def _softassign(asked: Request, strength: Array, times_log_n: bool) -> Coupling:
-    task = Task(KL, asked, maximize=True)
-    beta = strength * task.log_size() if times_log_n else strength
-    return task.solve(beta, strength=beta, epsilon=reciprocal(beta))
+def _softassign(asked: Arguments, strength: Array, times_log_n: bool) -> Coupling:
+    posed = Posed(KL(), asked)
+    beta = strength * posed.log_size() if times_log_n else strength
+    return posed.solve(beta, strength=beta, epsilon=reciprocal(beta))
 
 
 def sparseassign(
@@ -86,7 +92,7 @@ def sparseassign(
     method: Newton | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
-    init: Coupling | None = None,
+    init: Init | None = None,
 ) -> Coupling:
     """Maximise ⟨X, score⟩ − ‖X‖² / θ over X with row sums p and column sums q.
 
@@ -100,25 +106,27 @@ def sparseassign(
         [[1. 0.]
          [0. 1.]]
     """
-    asked = request("score", score, p, q, EUCLIDEAN_METHODS, method, tol, max_iter, init)
+    asked = Arguments.of(
+        as_score("score", score), p, q, EUCLIDEAN_METHODS, method, tol, max_iter, init
+    )
     return _sparseassign(asked, asked.scalar("theta", theta))
 
 
 @compiled
-def _sparseassign(asked: Request, theta: Array) -> Coupling:
-    task = Task(Euclidean, asked, maximize=True)
-    return task.solve(theta / 2, strength=theta, epsilon=2 * reciprocal(theta))
+def _sparseassign(asked: Arguments, theta: Array) -> Coupling:
+    posed = Posed(Euclidean(), asked)
+    return posed.solve(theta / 2, strength=theta, epsilon=2 * reciprocal(theta))
 
 
 def project_kl(
     kernel: Values,
-    p: Values | None = None,
-    q: Values | None = None,
+    p: Values | Relaxed | None = None,
+    q: Values | Relaxed | None = None,
     *,
     method: KLMethod | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
-    init: Coupling | None = None,
+    init: Init | None = None,
 ) -> Coupling:
     """Scale the rows and columns of a non-negative matrix to the sums p and q.
 
@@ -131,18 +139,21 @@ def project_kl(
         [[0.75 0.25]
          [0.25 0.75]]
     """
-    return _project_kl(request("kernel", kernel, p, q, KL_METHODS, method, tol, max_iter, init))
+    given = as_score("kernel", kernel)
+    return _project_kl(Arguments.of(given, p, q, KL_METHODS, method, tol, max_iter, init, SOFT))
 
 
 @compiled
-def _project_kl(asked: Request) -> Coupling:
-    one = jnp.ones((), asked.matrix.dtype)
-    return _softassign(asked._replace(matrix=log_kernel(asked.matrix)), one, times_log_n=False)
+def _project_kl(asked: Arguments) -> Coupling:
+    one = jnp.ones((), asked.given.dtype)
+    return _softassign(
+        asked._replace(given=jax.tree.map(log_kernel, asked.given)), one, times_log_n=False
+    )
 
 
 def log_kernel(kernel: Array) -> Array:
-    """The logarithm, with derivative 0 where it is −inf or NaN."""
-    rest = jnp.where(kernel == 0, -jnp.inf, jnp.nan)
+    """The logarithm, with derivative 0 at a zero. What has none becomes +inf, an invalid score."""
+    rest = jnp.where(kernel == 0, -jnp.inf, jnp.inf)
     return jnp.where(kernel > 0, jnp.log(jnp.where(kernel > 0, kernel, 1)), rest)
 
 
@@ -154,7 +165,7 @@ def project_euclidean(
     method: Newton | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
-    init: Coupling | None = None,
+    init: Init | None = None,
 ) -> Coupling:
     """The non-negative matrix with row sums p and column sums q that is nearest to `matrix`.
 
@@ -166,7 +177,9 @@ def project_euclidean(
         [[0.75 0.25]
          [0.25 0.75]]
     """
-    asked = request("matrix", matrix, p, q, EUCLIDEAN_METHODS, method, tol, max_iter, init)
+    asked = Arguments.of(
+        as_score("matrix", matrix), p, q, EUCLIDEAN_METHODS, method, tol, max_iter, init
+    )
     return _sparseassign(asked, asked.scalar("theta", 2))
 
 
@@ -180,7 +193,7 @@ def adaptive_softassign(
     method: KLMethod | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
-    init: Coupling | None = None,
+    init: Init | None = None,
 ) -> Coupling:
     """`softassign` at the first β of (γ + 1) log n, (γ + 2) log n, … at which the plan has settled.
 
@@ -196,16 +209,18 @@ def adaptive_softassign(
         5.55 0.996
     """
     methods = [choice for choice in KL_METHODS if choice is not Unrolled]
-    asked = request("score", score, p, q, methods, method, tol, max_iter, init)
+    asked = Arguments.of(as_score("score", score), p, q, methods, method, tol, max_iter, init)
     return _adaptive_softassign(asked, asked.scalar("eta", eta), asked.scalar("gamma", gamma))
 
 
 @compiled
-def _adaptive_softassign(asked: Request, eta: Array, gamma: Array) -> Coupling:
-    task = Task(KL, asked, maximize=True)
-    solution, increments, settled = sharpen(task, *lax.stop_gradient((eta, gamma)))
-    beta = (gamma + increments) * task.log_size()
-    result = task.package(task.problem(beta)[0], solution, strength=beta, epsilon=reciprocal(beta))
+def _adaptive_softassign(asked: Arguments, eta: Array, gamma: Array) -> Coupling:
+    posed = Posed(KL(), asked)
+    solution, increments, settled = sharpen(posed, *lax.stop_gradient((eta, gamma)))
+    beta = (gamma + increments) * posed.log_size()
+    result = posed.package(
+        posed.problem(beta)[0], solution, strength=beta, epsilon=reciprocal(beta)
+    )
     status = jnp.where(settled, result.status, jnp.maximum(result.status, Status.MAX_ITER))
     return replace(result, status=status)
 
@@ -232,20 +247,21 @@ def sdsn(
         >>> print(f"{jc.sdsn(matrix).plan[0, 0]:.3f} {jc.project_euclidean(matrix).plan[0, 0]:.3f}")
         0.786 0.800
     """
-    asked = request("matrix", matrix, p, q, EUCLIDEAN_METHODS, None, tol, None, None)
-    return _sdsn(asked._replace(max_iter=as_max_iter(max_iter, _SDSN_STEPS)))
+    given, steps = as_score("matrix", matrix), _SDSN_STEPS if max_iter is None else max_iter
+    return _sdsn(Arguments.of(given, p, q, EUCLIDEAN_METHODS, None, tol, steps, None))
 
 
 @jax.custom_jvp
 @compiled
-def _sdsn(asked: Request) -> Coupling:
-    task, one = Task(Euclidean, asked, maximize=True), jnp.ones((), asked.matrix.dtype)
-    (cost, p, q, _), cold = task.problem(one)
-    failed, mass = has_failed(cold.status), task.mass
-    steps = jnp.where(failed, 0, jnp.maximum(asked.max_iter, 1))
-    end = alternate(-cost.entries, mass * p, mass * q, mass * asked.tol, steps)
+def _sdsn(asked: Arguments) -> Coupling:
+    posed, one = Posed(Euclidean(), asked), jnp.ones((), asked.given.dtype)
+    problem, (cold, _) = posed.problem(one)
+    cost, p, q = cast(Dense, problem.cost), problem.p, problem.q
+    failed, mass = has_failed(cold.status), posed.mass
+    steps = jnp.where(failed, 0, jnp.maximum(asked.stop.max_iter, 1))
+    end = alternate(-cost.entries, mass * p, mass * q, mass * asked.stop.tol, steps)
     gauge, linear = (end.col_shift * q).sum(), -cost.inner(Matrix(end.plan))
-    status = jnp.where(end.error <= mass * asked.tol, Status.CONVERGED, end.status())
+    status = jnp.where(end.error <= mass * asked.stop.tol, Status.CONVERGED, end.status())
     result = Coupling(
         plan=end.plan,
         row_potential=jnp.where(p > 0, end.row_shift + gauge, 0),

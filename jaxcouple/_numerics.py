@@ -1,9 +1,15 @@
 """Arithmetic whose values and derivatives stay finite."""
 
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
+
+from jaxcouple._sharding import standard_promotion
+
+T = TypeVar("T")
 
 
 def finite(vector: Array) -> Array:
@@ -22,16 +28,33 @@ def inverse(diagonal: Array) -> Array:
     return jnp.where(real, 1 / jnp.where(real, diagonal, 1), 0)
 
 
+def held_where(failed: Array, tree: T) -> T:
+    """The same arrays, with no derivative if `failed`."""
+    return jax.tree.map(lambda x: jnp.where(failed, lax.stop_gradient(x), x), tree)
+
+
+def nan_where(failed: Array, values: Array) -> Array:
+    """NaN where `failed`, with derivative 0. No NaN is made otherwise, for `jax.debug_nans`."""
+    return jnp.where(failed, 0 / jnp.logical_not(failed).astype(values.dtype), values)
+
+
+@jax.custom_jvp
 def divide(a: ArrayLike, b: Array) -> Array:
     """a / b, without the b² that makes the plain quotient's derivative overflow."""
-    size = lax.stop_gradient(b)
-    return jnp.divide(a, size) / (1 + (b - size) / size)
+    return jnp.divide(a, b)
+
+
+@divide.defjvp
+@standard_promotion()
+def _divide_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (_, b), (a_dot, b_dot), quotient = primals, tangents, divide(*primals)
+    return quotient, a_dot / b - quotient * (b_dot / b)
 
 
 def reciprocal(value: Array) -> Array:
     """1 / value, with no NaN in the derivative where the value is not a valid strength."""
     valid = (value > 0) & (value < jnp.inf)
-    return jnp.where(valid, divide(1, jnp.where(valid, value, 1)), lax.stop_gradient(1 / value))
+    return jnp.where(valid, divide(1.0, jnp.where(valid, value, 1)), lax.stop_gradient(1 / value))
 
 
 @jax.custom_jvp

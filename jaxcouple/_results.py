@@ -7,7 +7,10 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxcouple._numerics import nan_where
 
 
 class Status(enum.IntEnum):
@@ -25,6 +28,10 @@ class Status(enum.IntEnum):
     """The input holds a value that means nothing, such as NaN. The plan is NaN."""
 
 
+# What a check reports when it finds nothing wrong. The worse of two statuses is the larger.
+NO_FAULT = Status.CONVERGED
+
+
 def has_failed(status: Any) -> Any:
     """Whether there is no plan at all, as opposed to one that falls short."""
     return status >= Status.INFEASIBLE
@@ -40,8 +47,8 @@ _ADVICE = {
     Status.INVALID: (
         "the input holds a value that has no meaning. Look for a NaN, a cost of -inf (a score of "
         "+inf), a negative or infinite weight, a strength that is not positive and finite, a "
-        "negative tol or max_iter, a method's number outside its range, or a point that is not "
-        "finite (or is 0, for the cosine)."
+        "negative tol, max_iter or rho, a method's number outside its range, or a point that is "
+        "not finite (or is 0, for the cosine)."
     ),
 }
 
@@ -83,7 +90,7 @@ class _Result:
     @property
     def converged(self) -> Bool[Array, ""]:
         """Whether `status` is `Status.CONVERGED`."""
-        return self.status == Status.CONVERGED
+        return self.status == Status.CONVERGED.value
 
     def check(self) -> Self:
         """Return this result if every member of it converged. For use outside `jit`.
@@ -108,10 +115,45 @@ class _Result:
             message += f" with error {_fetch(self.error)[index]:.2g}"
         raise RuntimeError(f"{message}: {_ADVICE[cause]}")
 
+    def _row_parts(self) -> PyTree:
+        return ()
+
     def __repr__(self) -> str:
         items = [f"{f.name}={_describe(f.name, getattr(self, f.name))}" for f in fields(self)]
         lines = [", ".join(items[start : start + 3]) for start in range(0, len(items), 3)]
         return f"{type(self).__name__}(\n  " + ",\n  ".join(lines) + "\n)"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Potentials:
+    """All that `init` reads of a result: the light value to carry through a loop.
+
+    Attributes:
+        row_potential: The dual variable f.
+        col_potential: The dual variable g.
+        epsilon: The ε that they were found at; inf for a cold start.
+
+    Example:
+        >>> import jax
+        >>> import jaxcouple as jc
+        >>> def step(init, score):
+        ...     result = jc.softassign(score, init=init)
+        ...     return result.potentials, result.converged
+        >>> scores = jax.random.normal(jax.random.key(0), (3, 4, 5))
+        >>> print(jax.lax.scan(step, jc.Potentials.cold(4, 5), scores)[1])
+        [ True  True  True]
+    """
+
+    row_potential: Float[Array, " m"]
+    col_potential: Float[Array, " n"]
+    epsilon: Float[Array, ""]
+
+    @classmethod
+    def cold(cls, m: int, n: int, dtype: DTypeLike | None = None) -> Self:
+        """A start for an m×n problem that is the same as none."""
+        zero = jnp.zeros((), dtype)
+        return cls(jnp.zeros(m, dtype), jnp.zeros(n, dtype), jnp.full_like(zero, jnp.inf))
 
 
 @jax.tree_util.register_dataclass
@@ -122,13 +164,14 @@ class Coupling(_Result):
     Attributes:
         plan: The coupling itself: an m×n array, or a `Plan` for a `PointCloud` or a `Grid`.
         row_potential: The dual variable f; 0 on masked rows.
-        col_potential: The dual variable g, with ⟨g, q⟩ = 0; 0 on masked columns.
+        col_potential: The dual variable g; 0 on masked columns. With hard marginals, ⟨g, q⟩ = 0.
         linear: ⟨plan, score⟩ or ⟨plan, cost⟩.
         objective: The value with the regulariser. It is evaluated on the dual, where its error is
             of second order in `error`.
         strength: The β or θ that was used.
         epsilon: The same as 1/β or 2/θ.
-        error: (‖plan·1 − p‖₁ + ‖planᵀ·1 − q‖₁) / Σp, measured on `plan`.
+        error: (‖plan·1 − p‖₁ + ‖planᵀ·1 − q‖₁) / Σp, measured on `plan`. With a `Relaxed` side,
+            the sums that its potential asks for stand in for its weights.
         iterations: Sweeps and Newton steps, over all stages.
         status: A value of `Status`.
 
@@ -148,18 +191,20 @@ class Coupling(_Result):
     iterations: Int[Array, ""]
     status: Int[Array, ""]
 
+    @property
+    def potentials(self) -> Potentials:
+        """What `init` needs of this result, without the plan."""
+        return Potentials(self.row_potential, self.col_potential, self.epsilon)
+
+    def _row_parts(self) -> PyTree:
+        return self.plan, self.row_potential
+
 
 def voided(result: Coupling, *more: str) -> Coupling:
     """After a failure, NaN in the values, and in the `more` fields. No derivative passes them."""
     names = ("row_potential", "col_potential", "linear", "objective", "error", *more)
     failed = has_failed(result.status)
-    return replace(result, **{k: jnp.where(failed, jnp.nan, getattr(result, k)) for k in names})
-
-
-def warm_start(f: Array, g: Array, epsilon: Array) -> Coupling:
-    """Only what `init` reads, so that a loop carries no plan. ε = inf stands for a cold start."""
-    unread: dict[str, Any] = dict.fromkeys(field.name for field in fields(Coupling))
-    return Coupling(**unread | dict(row_potential=f, col_potential=g, epsilon=epsilon))
+    return replace(result, **{k: nan_where(failed, getattr(result, k)) for k in names})
 
 
 @jax.tree_util.register_dataclass
@@ -198,6 +243,9 @@ class Assignment(_Result):
     col_potential: Float[Array, " n"]
     status: Int[Array, ""]
 
+    def _row_parts(self) -> PyTree:
+        return self.match, self.row_potential
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
@@ -219,3 +267,6 @@ class Matching(_Result):
     objective: Float[Array, ""]
     iterations: Int[Array, ""]
     status: Int[Array, ""]
+
+    def _row_parts(self) -> PyTree:
+        return self.match, self.plan, self.confidence

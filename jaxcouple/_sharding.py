@@ -1,60 +1,98 @@
-"""Compiling a function so that it takes arrays on any kind of mesh.
+"""Compiling a function so that it runs under any of JAX's settings, and on any kind of mesh.
 
 The solvers leave partitioning to the compiler. On a mesh with explicit axes, JAX would ask for the
 sharding of every sum over rows. So those axes are automatic within a function, and its results are
 given their shardings at the end.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
-from inspect import signature
-from typing import Any, TypeVar, cast
+from typing import Protocol, TypeVar, cast, runtime_checkable
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec, reshard, use_abstract_mesh
+from jaxtyping import Array, PyTree
 
 F = TypeVar("F", bound=Callable)
-
-# The fields of a result, or of an operator within it, whose first axis runs over the rows.
-_BY_ROWS = {"plan", "row_potential", "match", "confidence", "entries", "rows", "left"}
-# Those that hold further fields, which decide for themselves.
-_CONTAINERS = {"_operator", "_failed", "factors", "shared"}
+T = TypeVar("T")
 
 
-def _runs_over_rows(path: tuple, whole: bool) -> bool:
-    for key in reversed(path):
-        name = getattr(key, "name", None)
-        if name in _BY_ROWS or name in _CONTAINERS:
-            return name in _BY_ROWS and "factors" not in jax.tree_util.keystr(path)
-    return whole and not path
+@runtime_checkable
+class HasRows(Protocol):
+    """A pytree of which only some parts run over the problem's rows."""
+
+    def _row_parts(self) -> PyTree: ...
+
+
+def _row_arrays(tree: PyTree) -> Iterator[Array]:
+    for part in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, HasRows)):
+        yield from _row_arrays(part._row_parts()) if isinstance(part, HasRows) else [part]
+
+
+@contextmanager
+def standard_promotion() -> Iterator[None]:
+    """Our code broadcasts as NumPy does, whatever rules the caller has chosen for theirs.
+
+    JAX traces a custom derivative after the call has returned, so each of those needs this too.
+    """
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def compiled(function: F, static_argnames: tuple[str, ...] = (), by_rows: bool = True) -> F:
-    """`jax.jit`. Results follow the first array's rows; so does a bare array, with `by_rows`."""
+    """`jax.jit`, with static arguments by keyword. With `by_rows`, results follow the first's."""
 
     @wraps(function)
-    def on_any_mesh(*args: Any, **kwargs: Any) -> Any:
-        given = signature(function).bind(*args, **kwargs).arguments
-        static = {name: given.pop(name) for name in static_argnames if name in given}
-        shardings = [jax.typeof(leaf).sharding for leaf in jax.tree.leaves(list(given.values()))]
-        meshes = [jax.sharding.get_abstract_mesh(), *(sharding.mesh for sharding in shardings)]
-        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    @standard_promotion()
+    def on_any_mesh(*args: PyTree, **kwargs: PyTree) -> PyTree:
+        static = {name: kwargs.pop(name) for name in static_argnames if name in kwargs}
+        args, kwargs = varying((args, kwargs), varying_axes((args, kwargs)))
+        shardings = [jax.typeof(leaf).sharding for leaf in jax.tree.leaves((args, kwargs))]
+        mesh = next((s.mesh for s in shardings if any(axis for axis in s.spec)), None)
         if mesh is None:
-            return function(*args, **kwargs)
+            return function(*args, **kwargs, **static)
         automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
         with use_abstract_mesh(automatic):
-            result = function(**reshard(given, PartitionSpec()), **static)
+            args, kwargs = reshard((args, kwargs), PartitionSpec())
+            result = function(*args, **kwargs, **static)
+        split = {id(array) for array in _row_arrays(result)} if by_rows else set()
 
-        def placed(path: tuple, leaf: jax.Array) -> jax.Array:
-            spec = tuple(shardings[0].spec)[:1] if _runs_over_rows(path, by_rows) else ()
+        def placed(leaf: Array) -> Array:
+            spec = tuple(shardings[0].spec)[:1] if id(leaf) in split else ()
             return reshard(leaf, NamedSharding(mesh, PartitionSpec(*spec)))
 
-        return jax.tree.map_with_path(placed, result)
+        return jax.tree.map(placed, result)
 
     return cast(F, jax.jit(on_any_mesh, static_argnames=static_argnames))
 
 
-def row(matrix: jax.Array, index: jax.Array) -> jax.Array:
+def shards(tree: PyTree) -> int:
+    """Among how many devices the compiler may split these arrays: 1, unless they are on a mesh."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
+    return max((math.prod(m.shape[axis] for axis in m.auto_axes) for m in meshes), default=1)
+
+
+def varying_axes(tree: PyTree) -> frozenset:
+    """The axes of an enclosing `shard_map` along which any of these arrays varies."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    types = (jax.typeof(leaf).manual_axis_type for leaf in jax.tree.leaves(tree))
+    return frozenset().union(*(manual.varying for manual in types))
+
+
+def varying(tree: T, axes: frozenset) -> T:
+    """The same arrays, typed as varying along these axes."""
+
+    def one(leaf: Array) -> Array:
+        return lax.pcast(leaf, tuple(sorted(axes - varying_axes(leaf))), to="varying")
+
+    return jax.tree.map(one, tree) if axes else tree
+
+
+def row(matrix: Array, index: Array) -> Array:
     """matrix[index], as a sum: a slice of a sharded axis would gather all the rows first."""
     return jnp.where(jnp.arange(len(matrix)) == index, matrix.T, 0).sum(1)

@@ -5,11 +5,18 @@ from types import ModuleType
 
 # The first release pickled classes under their modules. These have moved since.
 _MOVED = {
+    "_costs.dense": "_costs.stored.matrix",
+    "_costs.lattice": "_costs.grid",
     "_matching.annealed": "_matching.methods.annealed",
     "_matching.asm": "_matching.methods.asm",
     "_matching.csgo": "_matching.methods.csgo",
     "_matching.dspfp": "_matching.methods.dspfp",
     "_matching.fram": "_matching.methods.fram",
+    "_solvers.ipeot": "_solvers.methods.ipeot",
+    "_solvers.newton": "_solvers.methods.newton",
+    "_solvers.psn": "_solvers.methods.psn",
+    "_solvers.sinkhorn": "_solvers.methods.sinkhorn",
+    "_solvers.unrolled": "_solvers.methods.unrolled",
 }
 
 

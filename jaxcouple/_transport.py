@@ -4,16 +4,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from jaxcouple._costs.given import Axes, Grid, PointCloud, stored
-from jaxcouple._geometry.euclidean import Euclidean
-from jaxcouple._geometry.kl import KL
+from jaxcouple._arguments import EUCLIDEAN_METHODS, KL_METHODS, SOFT, Arguments, Init, KLMethod
+from jaxcouple._costs.given import Grid, PointCloud, as_cost, stored
+from jaxcouple._coupling import Posed
 from jaxcouple._inputs import Values
-from jaxcouple._numerics import reciprocal
+from jaxcouple._numerics import inverse, reciprocal
+from jaxcouple._problem.euclidean import Euclidean
+from jaxcouple._problem.kl import KL
+from jaxcouple._problem.relaxed import Relaxed
 from jaxcouple._results import Coupling
 from jaxcouple._sharding import compiled
-from jaxcouple._solvers.coupling import Task
-from jaxcouple._solvers.newton import Newton
-from jaxcouple._solvers.request import EUCLIDEAN_METHODS, KL_METHODS, KLMethod, Request, request
+from jaxcouple._solvers.methods.newton import Newton
 
 # The default ε as a share of the costs' deviation: a plan that is sharp but quick to find.
 _DEFAULT_EPSILON = 0.05
@@ -21,14 +22,14 @@ _DEFAULT_EPSILON = 0.05
 
 def entropic_transport(
     cost: Values | PointCloud | Grid,
-    p: Values | None = None,
-    q: Values | None = None,
+    p: Values | Relaxed | None = None,
+    q: Values | Relaxed | None = None,
     *,
     epsilon: ArrayLike | None = None,
     method: KLMethod | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
-    init: Coupling | None = None,
+    init: Init | None = None,
 ) -> Coupling:
     """Minimise ⟨P, cost⟩ + ε Σ P log(P / pqᵀ) over plans P with row sums p and column sums q.
 
@@ -38,6 +39,7 @@ def entropic_transport(
         cost: An m×n matrix, where +inf forbids a pair; or a `PointCloud` or a `Grid`.
         p: Row weights; a 0 masks its row. With neither `p` nor `q`, both are uniform probabilities.
         q: Column weights, with the same total. If only one is given, the other is uniform.
+            Either may be `Relaxed`, for unbalanced transport.
         epsilon: The regularisation. By default, 0.05 times the standard deviation of the allowed
             costs under pqᵀ (or 1 if that is 0), which derivatives treat as a constant.
         method: `PSN()` (the default), `Sinkhorn()`, `IPEOT()` or `Unrolled()`.
@@ -52,19 +54,19 @@ def entropic_transport(
         [[0.5 0. ]
          [0.  0.5]]
     """
-    asked = request("cost", cost, p, q, KL_METHODS, method, tol, max_iter, init)
+    asked = Arguments.of(as_cost(cost), p, q, KL_METHODS, method, tol, max_iter, init, SOFT)
     return _entropic_transport(asked, None if epsilon is None else asked.scalar("epsilon", epsilon))
 
 
 @compiled
-def _entropic_transport(asked: Request, epsilon: Array | None) -> Coupling:
-    task = Task(KL, asked, maximize=False)
+def _entropic_transport(asked: Arguments, epsilon: Array | None) -> Coupling:
+    posed = Posed(KL(), asked)
     if epsilon is None:
-        cost, weights = lax.stop_gradient((task.cost, task.marginals))
-        deviation = cost.deviation(weights.p, weights.q)
+        cost, (p, q, *_) = lax.stop_gradient((posed.cost, posed.weights))
+        deviation = cost.deviation(p, q * inverse(q.sum()))
         epsilon = jnp.where(deviation > 0, _DEFAULT_EPSILON * deviation, 1)
     beta = reciprocal(epsilon)
-    return task.solve(beta, strength=beta, epsilon=epsilon)
+    return posed.solve(beta, strength=beta, epsilon=epsilon)
 
 
 def quadratic_transport(
@@ -76,7 +78,7 @@ def quadratic_transport(
     method: Newton | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
-    init: Coupling | None = None,
+    init: Init | None = None,
 ) -> Coupling:
     """Minimise ⟨P, cost⟩ + (ε/2) ‖P‖² over plans P with row sums p and column sums q.
 
@@ -90,14 +92,14 @@ def quadratic_transport(
         [[0.375 0.125]
          [0.125 0.375]]
     """
-    asked = request("cost", cost, p, q, EUCLIDEAN_METHODS, method, tol, max_iter, init)
-    if isinstance(asked.matrix, Axes):
+    asked = Arguments.of(as_cost(cost), p, q, EUCLIDEAN_METHODS, method, tol, max_iter, init)
+    if isinstance(cost, Grid):
         instead = "entropic_transport, or a PointCloud of the grid's nodes"
-        asked = asked._replace(matrix=stored(asked.matrix, "quadratic_transport", instead))
+        asked = asked._replace(given=stored(asked.given, "quadratic_transport", instead))
     return _quadratic_transport(asked, asked.scalar("epsilon", epsilon))
 
 
 @compiled
-def _quadratic_transport(asked: Request, epsilon: Array) -> Coupling:
+def _quadratic_transport(asked: Arguments, epsilon: Array) -> Coupling:
     beta = reciprocal(epsilon)
-    return Task(Euclidean, asked, maximize=False).solve(beta, strength=2 * beta, epsilon=epsilon)
+    return Posed(Euclidean(), asked).solve(beta, strength=2 * beta, epsilon=epsilon)

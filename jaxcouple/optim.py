@@ -6,16 +6,23 @@ those of the maps: doubly stochastic when square.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
-from jaxcouple._inputs import Values, as_matrix
+from jaxcouple._coupling import verdict
+from jaxcouple._inputs import Values, as_matrix, as_tol
 from jaxcouple._maps import log_kernel, project_euclidean, softassign
-from jaxcouple._results import Coupling, Status, warm_start
+from jaxcouple._numerics import inverse
+from jaxcouple._problem.base import Sides, distance
+from jaxcouple._problem.weights import Plain, normalised
+from jaxcouple._results import Coupling, Potentials, Status
+from jaxcouple._sharding import standard_promotion
 
 __all__ = ["ProjectionState", "mirror_descent", "project"]
 
@@ -27,8 +34,9 @@ class ProjectionState(NamedTuple):
         count: The number of updates so far.
         row_potential: The next projection's warm start.
         col_potential: Likewise.
-        error: The marginal error that was reached.
-        status: A value of `Status`. After `INFEASIBLE` or `INVALID` the update is NaN.
+        error: The marginal error of the new parameters, as their dtype stores them.
+        status: A value of `Status`. It is `STALLED` if that dtype is too coarse for `tol`. After
+            `INFEASIBLE` or `INVALID` the update is NaN.
     """
 
     count: Array  # type: ignore[assignment]  # optax's name for it, which hides tuple.count
@@ -38,38 +46,56 @@ class ProjectionState(NamedTuple):
     status: Any
 
 
+Step: TypeAlias = Callable[[Array, Array, Array, Potentials], tuple[Array, Coupling]]
+
+
+def _rounded(values: Array, dtype: DTypeLike) -> Array:
+    """As that dtype stores them. The compiler may skip a cast there and back."""
+    return lax.reduce_precision(values, jnp.finfo(dtype).nexp, jnp.finfo(dtype).nmant)
+
+
 def _transformation(
-    step: Callable[[Array, Array, Array, Coupling], tuple[Array, Coupling]],
+    step: Step, p: Values | None, q: Values | None, tol: ArrayLike | None
 ) -> optax.GradientTransformation:
     """Build one from step(parameter, update, count, init) -> (new parameter, its projection)."""
 
-    def start(path: tuple, leaf: Array) -> tuple[Array, ...]:
-        leaf = as_matrix(f"params{jax.tree_util.keystr(path)}", leaf)
-        (m, n), dtype = leaf.shape, leaf.dtype
-        error, status = jnp.zeros((), dtype), jnp.int32(Status.CONVERGED)
-        return jnp.zeros(m, dtype), jnp.zeros(n, dtype), error, status
-
-    def unzip(params: Any, tuples: Any, length: int) -> tuple:
-        inner = jax.tree.structure((0,) * length)
-        return jax.tree.transpose(jax.tree.structure(params), inner, tuples)
-
     def init(params: Any) -> ProjectionState:
+        def checked(path: tuple, leaf: Array) -> Array:
+            return as_matrix(f"params{jax.tree_util.keystr(path)}", leaf)
+
+        matrices = jax.tree.map_with_path(checked, params)
         return ProjectionState(
-            jnp.int32(0), *unzip(params, jax.tree.map_with_path(start, params), 4)
+            count=jnp.int32(0),
+            row_potential=jax.tree.map(lambda x: jnp.zeros_like(x[:, 0]), matrices),
+            col_potential=jax.tree.map(lambda x: jnp.zeros_like(x[0]), matrices),
+            error=jax.tree.map(lambda x: jnp.zeros((), x.dtype), matrices),
+            status=jax.tree.map(lambda _: jnp.int32(Status.CONVERGED), matrices),
         )
 
+    @standard_promotion()
     def update(updates: Any, state: ProjectionState, params: Any = None) -> tuple[Any, Any]:
         if params is None:
             raise ValueError("params is None; call update(updates, state, params).")
 
         def one(change: Array, leaf: Array, f: Array, g: Array) -> tuple[Array, ...]:
-            warm = warm_start(f, g, jnp.where(state.count > 0, 1.0, jnp.inf))
+            warm = Potentials(f, g, jnp.where(state.count > 0, 1.0, jnp.inf))
             new, result = step(leaf, change.astype(f.dtype), state.count, warm)
-            move = (new - leaf).astype(leaf.dtype)
-            return move, result.row_potential, result.col_potential, result.error, result.status
+            move = _rounded(new - leaf, leaf.dtype)
+            stored = _rounded(leaf + move, leaf.dtype)
+            rows, cols, mass, _ = normalised(leaf.shape, f.dtype, Plain(p), Plain(q), ones=True)
+            sums = Sides(stored.sum(1) * inverse(mass), stored.sum(0) * inverse(mass))
+            error = distance(sums, Sides(rows, cols))
+            status = verdict(result.status, error, as_tol(tol, f.dtype))
+            return (
+                move.astype(leaf.dtype),
+                result.row_potential,
+                result.col_potential,
+                error,
+                status,
+            )
 
         done = jax.tree.map(one, updates, params, state.row_potential, state.col_potential)
-        moves, *rest = unzip(params, done, 5)
+        moves, *rest = (jax.tree.map(lambda _, x, k=k: x[k], params, done) for k in range(5))
         return moves, ProjectionState(optax.safe_increment(state.count), *rest)
 
     return optax.GradientTransformation(init, update)
@@ -94,11 +120,11 @@ def project(
          [0.25 0.75]]
     """
 
-    def step(leaf: Array, change: Array, count: Array, init: Coupling) -> tuple[Array, Coupling]:
+    def step(leaf: Array, change: Array, count: Array, init: Potentials) -> tuple[Array, Coupling]:
         result = project_euclidean(leaf + change, p, q, tol=tol, max_iter=max_iter, init=init)
         return result.plan, result
 
-    return _transformation(step)
+    return _transformation(step, p, q, tol)
 
 
 def mirror_descent(
@@ -124,7 +150,9 @@ def mirror_descent(
          [0.269 0.731]]
     """
 
-    def step(leaf: Array, gradient: Array, count: Array, init: Coupling) -> tuple[Array, Coupling]:
+    def step(
+        leaf: Array, gradient: Array, count: Array, init: Potentials
+    ) -> tuple[Array, Coupling]:
         rate = learning_rate(count) if callable(learning_rate) else learning_rate
         # A loss such as an entropy has no finite gradient at a zero, which does not move anyway.
         score = log_kernel(leaf.astype(gradient.dtype))
@@ -136,7 +164,7 @@ def mirror_descent(
         floor = jnp.where(_real(p)[..., None] & _real(q), floor, 0)
         return jnp.maximum(result.plan, floor), result
 
-    return _transformation(step)
+    return _transformation(step, p, q, tol)
 
 
 def _real(weights: Values | None) -> Array:

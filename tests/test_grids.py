@@ -10,7 +10,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import jaxcouple as jc
-from jaxcouple._costs import lattice
+from jaxcouple._costs import grid as lattice
 from tests.helpers import NAN, close, default_tol, marginal_error, quick_jit, status
 from tests.test_clouds import SOLVE, agree, matrix, squared
 

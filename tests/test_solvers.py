@@ -9,13 +9,17 @@ import numpy as np
 import pytest
 
 from jaxcouple._costs.anchor import Anchor
-from jaxcouple._costs.dense import Dense, Matrix
-from jaxcouple._geometry.base import Change, Problem, Weights
-from jaxcouple._geometry.euclidean import Euclidean
-from jaxcouple._geometry.kl import KL
-from jaxcouple._solvers.linear import System
-from jaxcouple._solvers.method import Goal, Progress
-from jaxcouple._solvers.newton import newton_step
+from jaxcouple._costs.stored.dense import Dense
+from jaxcouple._costs.stored.matrix import Matrix
+from jaxcouple._linear.cg import CG
+from jaxcouple._linear.system import Accuracy, System
+from jaxcouple._problem.base import Change, Problem, Sides, Weights
+from jaxcouple._problem.euclidean import Euclidean
+from jaxcouple._problem.kl import KL
+from jaxcouple._problem.marginals import Exact
+from jaxcouple._solvers.driver import Stopping
+from jaxcouple._solvers.methods.newton import NewtonSteps
+from jaxcouple._solvers.stage import Iterate
 from tests.helpers import close, problem
 
 M, N = 9, 7
@@ -29,9 +33,13 @@ def system():
     left, right = rng.uniform(0.5, 2, M), rng.uniform(0.5, 2, N)
     w = left[:, None] * kernel * right
     rows, cols = w.sum(1) + 0.01, w.sum(0) + 0.01
-    weights = Weights(Matrix(jnp.asarray(kernel)), left, right, w.sum(1), w.sum(0))
+    weights = Weights(Matrix(jnp.asarray(kernel)), left, right, Sides(w.sum(1), w.sum(0)))
     dense = np.block([[np.diag(rows), w], [w.T, np.diag(cols)]])
     return System(weights, rows, cols), dense, rng.normal(size=M + N)
+
+
+def solve(system, rhs, rtol, steps):
+    return CG().solve(lambda _: system, Change(rhs[:M], rhs[M:]), Accuracy(rtol, steps, True, ()))
 
 
 def no_fill_cholesky(matrix):
@@ -45,7 +53,7 @@ def no_fill_cholesky(matrix):
 
 def test_solve_agrees_with_numpy(system):
     ours, dense, rhs = system
-    solution = ours.solve(Change(rhs[:M], rhs[M:]), 1e-13, 100)
+    solution = solve(ours, rhs, 1e-13, 100)
     close(np.concatenate(solution), np.linalg.solve(dense, rhs), atol=1e-10)
     close(np.concatenate(ours.apply(solution)), rhs, atol=1e-10)
 
@@ -62,19 +70,20 @@ def test_iterates_are_those_of_incomplete_cholesky_pcg(system):
         direction, last = z + (residual @ z) / last * direction, residual @ z
         x = x + last / (direction @ dense @ direction) * direction
         residual = rhs - dense @ x
-        close(np.concatenate(ours.solve(Change(rhs[:M], rhs[M:]), 0, steps)), x, atol=1e-10)
+        close(np.concatenate(solve(ours, rhs, 0, steps)), x, atol=1e-10)
 
 
-@pytest.mark.parametrize(("geometry", "beta"), [(KL, 50.0), (Euclidean, 0.05)])
-def test_newton_converges_superlinearly(geometry, beta):
+@pytest.mark.parametrize(("regulariser", "beta"), [(KL(), 50.0), (Euclidean(), 0.05)])
+def test_newton_converges_superlinearly(regulariser, beta):
     cost, p, q = map(jnp.asarray, problem(30, 40))
-    stage = geometry(Problem(Dense(cost), p, q, jnp.asarray(beta)), Anchor.of(cost.min(1), 0 * q))
-    step = jax.jit(lambda progress: newton_step(stage, progress, Goal(0.0, 100)))
-    progress = Progress(stage.evaluate(stage.origin(stage.problem)), 0, 0.0)
+    posed = Problem(Dense(cost), regulariser, Exact(p), Exact(q), jnp.asarray(beta))
+    dual = posed.dual(Anchor.of(cost.min(1), 0 * q))
+    step = jax.jit(lambda iterate: NewtonSteps(CG()).step(dual, iterate, Stopping(0.0, 100)))
+    iterate = Iterate(dual.evaluate(regulariser.origin(posed)), 0, 0.0)
     errors = []
-    while progress.point.error > 1e-13 and len(errors) < 50:
-        progress = step(progress)
-        errors.append(float(progress.point.error))
+    while iterate.point.error > 1e-13 and len(errors) < 50:
+        iterate = step(iterate)
+        errors.append(float(iterate.point.error))
     local = [error for error in errors if 1e-13 < error < 1e-3]
     assert errors[-1] <= 1e-13 and 2 <= len(local) <= 4
     assert all(after < before**1.3 for before, after in pairwise(local))
@@ -85,7 +94,7 @@ def test_slack_is_exact_in_float32():
     f, g, nudge = (scale * rng.normal(size=5).astype(np.float32) for scale in (1e4, 1, 1e-5))
     cost = f[:, None] + g
     anchor = Anchor.of(jnp.asarray(f), jnp.asarray(g)).plus(nudge, 0 * g)
-    slack = jax.jit(lambda: Dense(cost).tempered(anchor, 1.0, lambda z: z).entries)()
+    slack = jax.jit(lambda: Dense(cost).slack(anchor, 1.0).entries)()
     for (i, j), value in np.ndenumerate(slack):
         exact = sum(Fraction(float(x)) for x in (f[i], nudge[i], g[j], -cost[i, j]))
         assert abs(value - float(exact)) < 1e-9

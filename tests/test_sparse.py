@@ -1,5 +1,7 @@
 """The sparse Newton step, its preconditioner and its derivatives against the dense ones."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,12 +9,15 @@ import pytest
 
 import jaxcouple as jc
 from bench.problems import transport_problems
-from jaxcouple._costs.dense import Dense, Matrix
-from jaxcouple._costs.sparse import Sparse
+from jaxcouple._costs.stored.dense import Dense
+from jaxcouple._costs.stored.matrix import Matrix
+from jaxcouple._costs.stored.sparse import Sparse
 from jaxcouple._exact.scale import typical_cost
-from jaxcouple._geometry.base import Change, Weights
-from jaxcouple._solvers import implicit
-from jaxcouple._solvers.linear import System
+from jaxcouple._linear.cg import CG
+from jaxcouple._linear.sparsified import Sparsified
+from jaxcouple._linear.system import Accuracy, System
+from jaxcouple._problem.base import Change, Sides, Weights
+from jaxcouple._solvers import choose
 from tests.helpers import INF, close, member, problem, quick_jit, solved, under_jit
 
 COST, P, Q = problem(30, 40)
@@ -27,7 +32,7 @@ def test_the_list_holds_exactly_the_marked_entries(shape):
 
     def select(matrix):
         marks = matrix.above(np.ones(m), np.ones(n), rows, cols)
-        return marks.total(), Sparse.of(matrix, marks, marked.sum() + 3).todense().entries
+        return marks.total(), Sparse.of(matrix.entries, marks, marked.sum() + 3).todense()
 
     total, kept = quick_jit(select)(Matrix(matrix))
     assert total == marked.sum()
@@ -39,7 +44,7 @@ def chain(n=300):
     rng = np.random.default_rng(0)
     w = np.eye(n) + np.diag(10 ** rng.uniform(-12, 0, n - 1), 1) + 1e-22
     rows, cols = w.sum(1), w.sum(0)
-    weights = Weights(Matrix(w), np.ones(n), np.ones(n), rows, cols)
+    weights = Weights(Matrix(w), np.ones(n), np.ones(n), Sides(rows, cols))
     whole = np.block([[np.diag(rows), w], [w.T, np.diag(cols + 1e-10)]])
     return System(weights, rows, cols + 1e-10), whole, rng.normal(size=2 * n)
 
@@ -52,12 +57,14 @@ def test_clusters_solve_what_the_diagonal_cannot():
         error = np.concatenate(solution) - exact
         return np.sqrt(error @ whole @ error / (exact @ whole @ exact))
 
-    sparse = quick_jit(lambda system, share: system.solve_sparse(rhs, 0, 60, 2, (share,)))
-    solution, fits = sparse(system, 1e-18)
-    assert fits and energy_error(solution) < 1e-8
-    assert energy_error(quick_jit(lambda system: system.solve(rhs, 0, 60))(system)) > 1e-5
-    solution, fits = sparse(system, 1e-30)  # the background counts, and overflows the list
-    assert not fits and not np.concatenate(solution).any()
+    @partial(jax.jit, static_argnums=0)
+    def solve(solver, system, share):
+        return solver.solve(lambda _: system, rhs, Accuracy(0, 60, True, (share,)))
+
+    assert energy_error(solve(Sparsified(2, CG()), system, 1e-18)) < 1e-8
+    assert energy_error(solve(CG(), system, 1e-18)) > 1e-5
+    # The background counts, and overflows the list.
+    assert 1e-5 < energy_error(solve(Sparsified(2, CG()), system, 1e-30)) < 1
 
 
 def test_typical_cost_is_just_under_the_median(dtype):
@@ -85,7 +92,7 @@ def test_sparse_steps_reach_the_dense_solution(dtype, transport, method):
 
 
 def test_sparse_derivatives_agree_with_finite_differences(monkeypatch):
-    monkeypatch.setattr(implicit, "sparse_width", lambda m, n: 4)
+    monkeypatch.setattr(choose, "sparse_width", lambda m, n: 4)
     cost, p, q = problem(31, 41)  # a shape of its own, which has no cached trace
     weight, change = np.random.default_rng(0).normal(size=(2, *cost.shape))
 

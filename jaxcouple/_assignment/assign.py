@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxcouple._assignment.paths import Partial, complete, greedy
 from jaxcouple._assignment.warm import entropic_potential
-from jaxcouple._costs.dense import Dense
+from jaxcouple._costs.stored.dense import Dense
 from jaxcouple._inputs import Values, as_matrix, as_optional
 from jaxcouple._loops import when
 from jaxcouple._numerics import finite
@@ -58,7 +58,7 @@ def _solve_wide(cost: Array, rows: Array, cols: Array, warm: bool) -> tuple[Part
     # Masks can leave more rows than columns. Masked columns then take the surplus, at no cost.
     surplus = rows.sum() - cols.sum()
     spare, square = ~cols & (jnp.cumsum(~cols) <= surplus), surplus >= 0
-    dense = Dense.masked(jnp.where(spare, 0, cost), rows, cols | spare)
+    dense = Dense(jnp.where(spare, 0, cost), (rows, cols | spare))
     row_min = dense.row_min()
     valid, f = (row_min > -jnp.inf).all(), finite(row_min)
     g = jnp.where(square, finite(dense.col_min(f)), 0)

@@ -5,15 +5,16 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxcouple._costs.dense import Dense
-from jaxcouple._geometry.base import Problem
-from jaxcouple._geometry.kl import KL
+from jaxcouple._costs.stored.dense import Dense
 from jaxcouple._numerics import finite
-from jaxcouple._results import Status
-from jaxcouple._solvers.continuation import continuation
-from jaxcouple._solvers.implicit import potentials
-from jaxcouple._solvers.psn import PSN
-from jaxcouple._solvers.reduction import Reduction
+from jaxcouple._problem.base import Problem
+from jaxcouple._problem.kl import KL
+from jaxcouple._problem.marginals import Exact
+from jaxcouple._problem.start import Cold, Start
+from jaxcouple._results import NO_FAULT, Status
+from jaxcouple._solvers.choose import solve
+from jaxcouple._solvers.driver import Stopping
+from jaxcouple._solvers.methods.psn import PSN
 
 # ε is this share of the typical cost over n, which is about the gap between rival columns.
 _EPSILON = 0.1
@@ -37,14 +38,11 @@ def entropic_potential(
     beta = jnp.float32(size / _EPSILON)
     # In units of the typical cost, float32 is enough for any input.
     cost = Dense((reduced / typical).astype(jnp.float32))
-    problem = Problem(
-        cost, (rows / size).astype(jnp.float32), (cols / size).astype(jnp.float32), beta
-    )
-    zeros = jnp.zeros(n, jnp.float32)
-    status = jnp.where(typical > 0, Status.CONVERGED, Status.INVALID).astype(jnp.int32)
-    cold = Reduction(zeros, zeros, cost.spread(zeros, zeros), status)
-    end = continuation(KL, problem, cold, None, PSN(), jnp.float32(_TOL), jnp.int32(_STEPS))
-    _, g = potentials(KL, end.solved(problem), end.anchor, end.offsets)
+    p, q = (Exact((real / size).astype(jnp.float32)) for real in (rows, cols))
+    problem, zeros = Problem(cost, KL(), p, q, beta), jnp.zeros(n, jnp.float32)
+    status = jnp.where(typical > 0, NO_FAULT, Status.INVALID).astype(jnp.int32)
+    start = Start(Cold(zeros, zeros, cost.spread(zeros, zeros), status))
+    g = solve(PSN(), problem, start, Stopping(jnp.float32(_TOL), jnp.int32(_STEPS))).warm(problem).g
     g = jnp.where(cols, finite(typical * (g - (g * problem.q).sum())), 0)
     # Potentials far above the optimum would round it away, so they are clipped to a lower bound
     # on it. A cold start's potentials can grow as large as that too.

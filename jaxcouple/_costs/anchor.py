@@ -9,8 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 
 def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
@@ -30,43 +29,44 @@ class Potential(NamedTuple):
     def of(cls, value: Array) -> Self:
         return cls(value, jnp.zeros_like(value))
 
-    def plus(self, shift: Array) -> "Potential":
-        high, lost = two_sum(self.high, shift)
+    def plus(self, move: Array) -> "Potential":
+        high, lost = two_sum(self.high, move)
         return Potential(*two_sum(high, self.low + lost))
 
 
 class Anchor(NamedTuple):
-    """The potentials f = row + lift and g = col, about which a stage works in small numbers.
+    """The potentials f = row + shift and g = col, which a stage absorbs into its matrix.
 
-    `lift` is added last, so that a row's largest slack can be cancelled exactly.
+    `shift` is that of a log-sum-exp. It is added last, so that it cancels a row's largest slack
+    exactly.
     """
 
     row: Potential
     col: Potential
-    lift: Float[Array, " m"]
+    shift: Float[Array, " m"]
 
     @classmethod
     def of(cls, f: Array, g: Array) -> Self:
         return cls(Potential.of(f), Potential.of(g), jnp.zeros_like(f))
 
-    def plus(self, row_shift: Array, col_shift: Array) -> "Anchor":
-        row = self.row.plus(self.lift + row_shift)
-        return Anchor(row, self.col.plus(col_shift), jnp.zeros_like(self.lift))
+    def plus(self, row_move: Array, col_move: Array) -> "Anchor":
+        row = self.row.plus(self.shift + row_move)
+        return Anchor(row, self.col.plus(col_move), jnp.zeros_like(self.shift))
 
     @property
     def T(self) -> "Anchor":
         """The same potentials, for the transposed cost."""
-        return Anchor(self.col, self.row.plus(self.lift), jnp.zeros_like(self.col.high))
+        return Anchor(self.col, self.row.plus(self.shift), jnp.zeros_like(self.col.high))
 
     def slack(
         self, costs: Array, by_row: Callable[[Array], Array], by_col: Callable[[Array], Array]
     ) -> Array:
         """f ⊕ g − C at some pairs, given how to line a row's or a column's value up with them."""
-        row, col, lift = self
+        row, col, shift = self
         total, lost = two_sum(by_row(row.high), by_col(col.high))
-        return ((total - costs) + (lost + (by_row(row.low) + by_col(col.low)))) + by_row(lift)
+        return ((total - costs) + (lost + (by_row(row.low) + by_col(col.low)))) + by_row(shift)
 
-    def rounded(self, q: Float[Array, " n"]) -> tuple[Array, Array]:
-        """f and g as plain vectors. The constant that cancels between them goes first."""
-        (row, col, lift), common = self, lax.stop_gradient((self.col.high * q).sum())
-        return (row.high + common) + (row.low + lift), (col.high - common) + col.low
+    def rounded(self, common: ArrayLike = 0.0) -> tuple[Array, Array]:
+        """f + common and g − common as plain vectors. A large constant so costs no digits."""
+        row, col, shift = self
+        return (row.high + common) + (row.low + shift), (col.high - common) + col.low

@@ -1,15 +1,15 @@
 """All that the solvers know of a cost, and of the linear operators that are made from it."""
 
 from collections.abc import Callable
-from typing import Any, Protocol, Self
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxcouple._costs.anchor import Anchor
 
-# From some rows of an operator, and their part of each vector, to results by row and by column.
-Visit = Callable[..., tuple[Any, Any]]
+ByRow = TypeVar("ByRow")
+ByCol = TypeVar("ByCol")
 
 
 class Operator(Protocol):
@@ -30,10 +30,16 @@ class Operator(Protocol):
     def col_squares(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
         """The squared column norms of diag(y) M."""
 
-    def by_rows(self, visit: Visit, *vectors: Any) -> tuple[Any, Any]:
-        """`visit` on any split into blocks of rows: rows' results are joined, columns' added.
+    def sums(self) -> tuple[Float[Array, " m"], Float[Array, " n"]]:
+        """M 1 and Mᵀ 1."""
 
-        An operator that is not stored then makes its entries once for several products.
+    def by_rows(
+        self, visit: Callable[..., tuple[ByRow, ByCol]], *vectors: PyTree
+    ) -> tuple[ByRow, ByCol]:
+        """visit(some rows, their part of each vector), on any split into blocks of rows.
+
+        The results by row are joined, and those by column are added. An operator that is not stored
+        then makes its entries once for several products.
         """
 
     def scaled(self, y: Float[Array, " m"], x: Float[Array, " n"]) -> Self:
@@ -42,8 +48,38 @@ class Operator(Protocol):
     def astype(self, dtype: DTypeLike) -> Self:
         """The same, with any stored entries in this dtype."""
 
-    def todense(self) -> Any:
-        """The `Matrix` of all the entries."""
+    def todense(self) -> Float[Array, "m n"]:
+        """All the entries."""
+
+
+class Entrywise(Operator, Protocol):
+    """An operator whose entries can be changed one by one, as the Euclidean plan needs."""
+
+    def shifted(self, y: Float[Array, " m"] | None, x: Float[Array, " n"] | None) -> Self:
+        """M + y ⊕ x, where None stands for 0."""
+
+    def clipped(self) -> Self:
+        """[M]₊."""
+
+    def support(self, width: Array | None = None) -> Self:
+        """1 where M is positive. With a `width`, small weights where it is about to be."""
+
+    def peaks(self, axis: int) -> Array:
+        """The maxima along an axis."""
+
+    def squared_norm(self) -> Float[Array, ""]:
+        """‖M‖²."""
+
+
+class Bounds(NamedTuple):
+    """Lower bounds f and g, with 0 ≤ C − f ⊕ g ≤ spread on the allowed pairs.
+
+    A line with no allowed pair has the bound +inf, and an invalid cost has a −inf among them.
+    """
+
+    f: Float[Array, " m"]
+    g: Float[Array, " n"]
+    spread: Float[Array, ""]
 
 
 class Cost(Protocol):
@@ -53,26 +89,26 @@ class Cost(Protocol):
     def T(self) -> Self:
         """The transpose."""
 
-    def row_min(self, g: Float[Array, " n"] | None = None) -> Float[Array, " m"]:
-        """The row minima of C, or of C − 0 ⊕ g. An invalid cost has a −inf among them."""
+    def bounds(self, narrow: Array) -> Bounds:
+        """The row minima, and the column minima of what is left.
 
-    def col_min(self, f: Float[Array, " m"]) -> Float[Array, " n"]:
-        """The column minima of C − f ⊕ 0."""
+        If the whole range of the costs is under `narrow`, g may be 0, which saves passes.
+        """
 
     def top_slack(self, anchor: Anchor) -> Float[Array, " m"]:
         """The row maxima of f ⊕ g − C; −inf where nothing is allowed."""
 
-    def spread(self, f: Array, g: Array) -> Float[Array, ""]:
-        """A close bound on the allowed entries of C − f ⊕ g, for the minima f and g."""
-
     def deviation(self, p: Array, q: Array) -> Float[Array, ""]:
         """The standard deviation of the allowed costs under pqᵀ."""
 
-    def tempered(self, anchor: Anchor, beta: Array, link: Callable[[Array], Array]) -> Any:
-        """The operator link(β(f ⊕ g − C)), with finite derivatives at forbidden pairs."""
+    def kernel(self, anchor: Anchor, beta: Array) -> Operator:
+        """exp(β(f ⊕ g − C)), with finite derivatives at forbidden pairs."""
 
-    def inner(self, plan: Any, anchor: Anchor | None = None) -> Float[Array, ""]:
+    def slack(self, anchor: Anchor, beta: Array) -> Entrywise:
+        """β(f ⊕ g − C), likewise."""
+
+    def inner(self, plan: Operator, anchor: Anchor | None = None) -> Float[Array, ""]:
         """⟨plan, C⟩, or ⟨plan, C − f ⊕ g⟩, for an operator that was made from this cost."""
 
-    def measure(self, plan: Any) -> tuple[Float[Array, " m"], Float[Array, " n"], Float[Array, ""]]:
+    def measure(self, plan: Operator) -> tuple[Array, Array, Array]:
         """That operator's row sums, its column sums and ⟨plan, C⟩."""

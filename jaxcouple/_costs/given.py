@@ -1,9 +1,10 @@
-"""Costs that the user describes, and does not store."""
+"""Costs as the user gives them: a matrix, or a description of one."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +12,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcouple._costs.base import Cost
-from jaxcouple._costs.cloud import Cloud
-from jaxcouple._costs.landmarks import Landmarks
-from jaxcouple._costs.lattice import Lattice, nodes
-from jaxcouple._costs.metrics import Metric
+from jaxcouple._costs.base import Cost, Operator
+from jaxcouple._costs.cloud.cost import Cloud
+from jaxcouple._costs.cloud.landmarks import Landmarks
+from jaxcouple._costs.cloud.metrics import Metric
+from jaxcouple._costs.grid import Lattice, nodes
+from jaxcouple._costs.plan import Masked, Plan
+from jaxcouple._costs.stored.dense import Dense
+from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._inputs import Values, as_main, as_matrix, as_size
-from jaxcouple._numerics import finite
+from jaxcouple._numerics import finite, nan_where
 from jaxcouple._sharding import row
 
 # Up to this many pairs a stored cost is faster, and takes no more memory than a few blocks.
@@ -97,9 +101,66 @@ class Grid:
     _if_not_an_array: ClassVar[str] = _ADVICE
 
 
+class Given(ABC):
+    """A checked cost, before the weights are known. A pytree."""
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    @abstractmethod
+    def dtype(self) -> np.dtype: ...
+
+    @property
+    def sign(self) -> int:
+        """−1 for a score, whose negative is the cost."""
+        return 1
+
+    def flat(self, name: str, weights: Values) -> Values:
+        """The weights as a vector."""
+        return weights
+
+    @abstractmethod
+    def posed(self, p: Array, q: Array) -> Cost:
+        """The cost among the lines of positive weight."""
+
+    def presented(self, plan: Operator, failed: Array, p: Array, q: Array) -> tuple[Operator, Any]:
+        """The plan to measure, and the same as the user gets it: NaN after a failure."""
+        return plan, Plan(Masked(plan, p > 0, q > 0), failed, self.shape, self.dtype)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Points:
+class Entries(Given):
+    """A matrix of costs, or of scores."""
+
+    values: Float[Array, "m n"]
+    maximize: bool = field(default=False, metadata={"static": True})
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape[0], self.values.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    @property
+    def sign(self) -> int:
+        return -1 if self.maximize else 1
+
+    def posed(self, p: Array, q: Array) -> Dense:
+        return Dense(self.values, (p > 0, q > 0), self.maximize)
+
+    def presented(self, plan: Operator, failed: Array, p: Array, q: Array) -> tuple[Operator, Any]:
+        entries = nan_where(failed, plan.todense())
+        return Matrix(entries), entries
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Points(Given):
     """A checked `PointCloud`. A `height` of None stores the cost."""
 
     x: Float[Array, "m d"]
@@ -128,7 +189,6 @@ class Points:
         return self.x.dtype
 
     def posed(self, p: Array, q: Array) -> Cost:
-        """The cost between the points of positive weight."""
         metric, (m, n) = self.metric, self.shape
 
         def cleaned(points: Array, weights: Array) -> tuple[Array, Array]:
@@ -150,7 +210,7 @@ class Points:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Axes:
+class Axes(Given):
     """A checked `Grid`."""
 
     axes: tuple[Array, ...]
@@ -183,10 +243,7 @@ class Axes:
     def dtype(self) -> np.dtype:
         return self.axes[0].dtype
 
-    def flat(self, name: str, weights: Values | None) -> Array | None:
-        """Weights that are flat or have the grid's shape, as a vector."""
-        if weights is None:
-            return None
+    def flat(self, name: str, weights: Values) -> Array:
         array = as_main(name, weights, self.dtype)
         if array.shape not in (self.grid, self.shape[:1]):
             raise ValueError(
@@ -195,20 +252,25 @@ class Axes:
         return array.ravel()
 
     def posed(self, p: Array, q: Array) -> Cost:
-        """The cost between the nodes of positive weight."""
         return Lattice(self.axes, p > 0, q > 0)
 
 
-Described: TypeAlias = Points | Axes
+def as_score(name: str, score: Values) -> Entries:
+    """Check the matrix of a map."""
+    return Entries(as_matrix(name, score), maximize=True)
 
 
-def described(cost: PointCloud | Grid) -> Described:
-    """Check the user's description."""
-    return Points.of(cost) if isinstance(cost, PointCloud) else Axes.of(cost)
+def as_cost(cost: Values | PointCloud | Grid) -> Given:
+    """Check the cost of a transport."""
+    if isinstance(cost, PointCloud):
+        return Points.of(cost)
+    return Axes.of(cost) if isinstance(cost, Grid) else Entries(as_matrix("cost", cost))
 
 
-def stored(cost: Described, function: str, instead: str) -> Points:
+def stored(cost: Given, function: str, instead: str) -> Given:
     """The same cost, to be stored whole for a function that cannot do without."""
+    if not isinstance(cost, Points | Axes):
+        return cost
     (m, n), kind = cost.shape, "Grid" if isinstance(cost, Axes) else "PointCloud"
     if m * n > _LARGE:
         raise ValueError(

@@ -8,10 +8,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxcouple._costs.base import Operator
 from jaxcouple._inputs import Values, as_main
+from jaxcouple._numerics import nan_where
 from jaxcouple._sharding import compiled
 
 
@@ -90,6 +91,9 @@ class Plan:
             )
         return self.T @ array if array.ndim < 2 else (self.T @ array.mT).mT
 
+    def _row_parts(self) -> PyTree:
+        return self._operator.whole, self._operator.rows
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.todense(), dtype)
 
@@ -107,12 +111,12 @@ def _each(function: Callable, depth: int, axes: tuple) -> Callable:
 def _apply(product: Callable[[Array], Array], failed: Array, values: Array) -> Array:
     if values.ndim == 2:
         product = jax.vmap(product, 1, 1)
-    return jnp.where(failed, jnp.nan, product(values))
+    return nan_where(failed, product(values))
 
 
 @compiled
 def _entries(operator: Masked, failed: Array) -> Array:
-    return jnp.where(failed, jnp.nan, operator.whole.todense().entries)
+    return nan_where(failed, operator.whole.todense())
 
 
 @compiled

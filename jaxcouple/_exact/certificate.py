@@ -4,20 +4,20 @@ Any g, with the largest f that keeps f ⊕ g ≤ C, gives a lower bound ⟨f, p�
 A feasible plan's cost is an upper bound.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcouple._costs.dense import Matrix
+from jaxcouple._costs.stored.dense import Dense
+from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._exact.path import Path, Position
 from jaxcouple._exact.rounding import Rounding, rounding
-from jaxcouple._geometry.base import Problem
-from jaxcouple._marginals import marginal_error
+from jaxcouple._loops import while_loop
 from jaxcouple._numerics import finite
+from jaxcouple._problem.base import Problem, Sides, distance
 from jaxcouple._results import Status, has_failed
-from jaxcouple._solvers.continuation import RUNNING
+from jaxcouple._solvers.solution import RUNNING
 
 # An optimum under this share of the typical cost counts as that much, so that 0 can be certified.
 LEAST_VALUE = 1e-3
@@ -66,7 +66,7 @@ def certify(
     problem: Problem, path: Path, typical: Array, tol: Array, max_iter: Array
 ) -> Certificate:
     """The first plan on the path that meets `tol`, or the last. The cost must be reduced."""
-    cost, p, q, _ = problem
+    cost, p, q = cast(Dense, problem.cost), problem.p, problem.q
     eps = float(jnp.finfo(p.dtype).eps)
 
     def ended(position: Position) -> Array:
@@ -84,10 +84,10 @@ def certify(
             return _Search(position, g, unit, accuracy, ready | ended(position))
 
         search = state.search._replace(ready=state.status != RUNNING)
-        search = lax.while_loop(lambda search: ~search.ready, step, search)
+        search = while_loop(lambda search: ~search.ready, step, search)
 
         plan, status = path.plan(search.position), search.position.solution.status
-        change = rounding(problem, plan, _DEAR * jnp.maximum(typical, search.unit))
+        change = rounding(cost, p, q, plan, _DEAR * jnp.maximum(typical, search.unit))
         plan = change.applied(cost, plan)
         # The estimate may have seen only some of the pairs.
         f, g, value = finite(cost.row_min(search.g)), search.g, cost.inner(plan)
@@ -95,7 +95,7 @@ def certify(
         gap = jnp.abs(value - (f * p).sum() - (g * q).sum()) + noise
         # Far from the optimum, potentials of 0 may prove more.
         f, gap = jnp.where(gap < value, f, 0), jnp.where(gap < value, gap, value)
-        imbalance = marginal_error(*plan.sums(), p, q)
+        imbalance = distance(Sides(*plan.sums()), Sides(p, q))
         error = jnp.maximum(gap / jnp.maximum(value, LEAST_VALUE * typical), imbalance)
 
         met = (error <= tol) & (imbalance <= _FEASIBLE[p.dtype.name]) & ~has_failed(status)
@@ -109,7 +109,7 @@ def certify(
     change, status = Rounding(p, q, p, q, one), path.start.solution.status
     start = _Attempt(search, _ROUNDING_SHARE * one, change, p, one, status)
     # The loop carries only vectors, which saves the memory of a matrix.
-    search, _, change, f, error, status = lax.while_loop(
+    search, _, change, f, error, status = while_loop(
         lambda state: state.status == RUNNING, attempt, start
     )
     plan = change.applied(cost, path.plan(search.position))

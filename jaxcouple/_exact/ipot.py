@@ -1,22 +1,23 @@
 """The inexact proximal point method for exact transport (Xie, Wang, Wang and Zha)."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcouple._costs.anchor import Anchor
-from jaxcouple._costs.dense import Matrix
+from jaxcouple._costs.stored.dense import Dense
+from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._exact.path import Estimate, estimate
-from jaxcouple._geometry.base import Problem
-from jaxcouple._geometry.kl import KL
+from jaxcouple._loops import while_loop
 from jaxcouple._numerics import finite, positive
+from jaxcouple._problem.base import Dual, Problem
+from jaxcouple._problem.feasibility import proves_infeasible
+from jaxcouple._problem.start import Cold
 from jaxcouple._results import Status
-from jaxcouple._solvers.continuation import RUNNING, Solution
-from jaxcouple._solvers.reduction import Reduction, proves_infeasible
+from jaxcouple._solvers.methods.base import Method
+from jaxcouple._solvers.solution import RUNNING, Solution
 
 # A look at the gap costs about as much as a step, so it follows this many.
 _STEPS = 16
@@ -24,7 +25,7 @@ _STEPS = 16
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
-class IPOT:
+class IPOT(Method):
     """Proximal steps P ← P ⊙ exp(−Δβ C) without end, and one Sinkhorn sweep after each.
 
     It has the certificate of `PSN()`, and takes far more steps to earn it.
@@ -35,7 +36,7 @@ class IPOT:
 
     step: ArrayLike = 3.0
 
-    max_iter: ClassVar[int] = 100_000
+    max_iter = 100_000
 
     def valid(self) -> ArrayLike:
         return positive(self.step)
@@ -50,18 +51,16 @@ class ProximalPath:
     """IPOT's iterates, held as potentials, so that no entry is lost to underflow."""
 
     def __init__(
-        self, problem: Problem, cold: Reduction, g: Array, increment: Array, max_iter: Array
+        self, problem: Problem, cold: Cold, g: Array, increment: Array, max_iter: Array
     ) -> None:
         self.problem, self.cold, self.increment, self.max_iter = problem, cold, increment, max_iter
-        status = jnp.where(cold.status == Status.CONVERGED, RUNNING, cold.status)
-        solution = Solution.blank(KL, problem, Anchor.of(cold.f, g), status)
-        self.start = _State(solution, jnp.zeros_like(g))
+        self.start = _State(Solution.at(problem, cold.f, g, cold.status), jnp.zeros_like(g))
 
     def _beta(self, steps: Array) -> Array:
         return jnp.maximum(steps, 1).astype(self.increment.dtype) * self.increment
 
     def _step(self, state: _State) -> _State:
-        (anchor, offsets, penalty, steps, _, ceiling), multipliers = state
+        (anchor, offsets, steps, _, ceiling), multipliers = state
         problem = self.problem._replace(beta=self._beta(steps + 1))
         # βg grows by Δβ times the last multipliers, as if the sweep began at the last scalings.
         reached = jnp.log(offsets.col) / self._beta(steps)
@@ -69,11 +68,11 @@ class ProximalPath:
         anchor = anchor.plus(jnp.zeros_like(problem.p), shift)
         top = finite(problem.cost.top_slack(anchor))
         infeasible = proves_infeasible(problem, self.cold, anchor, top)
-        stage = KL(problem, anchor._replace(lift=-top))
-        offsets = stage.sweep(stage.evaluate(stage.origin(problem))).offsets
+        dual = problem.dual(anchor._replace(shift=-top))
+        offsets = dual.sweep(dual.evaluate(dual.start().offsets)).offsets
         status = jnp.where(infeasible, Status.INFEASIBLE, RUNNING).astype(jnp.int32)
         return _State(
-            Solution(stage.anchor, offsets, penalty, steps + 1, status, ceiling),
+            Solution(dual.anchor, offsets, steps + 1, status, ceiling),
             multipliers - shift + jnp.log(offsets.col) / self.increment,
         )
 
@@ -84,12 +83,12 @@ class ProximalPath:
         def unfinished(state: _State) -> Array:
             return (state.solution.iterations < last) & (state.solution.status == RUNNING)
 
-        end = lax.while_loop(unfinished, self._step, position)
-        stage = self._stage(end.solution)
-        return end, estimate(stage, stage.evaluate(end.solution.offsets), end.multipliers)
+        end = while_loop(unfinished, self._step, position)
+        dual, cost = self._dual(end.solution), cast(Dense, self.problem.cost)
+        return end, estimate(cost, dual, dual.evaluate(end.solution.offsets), end.multipliers)
 
-    def _stage(self, solution: Solution) -> KL:
-        return KL(self.problem._replace(beta=self._beta(solution.iterations)), solution.anchor)
+    def _dual(self, solution: Solution) -> Dual:
+        return self.problem._replace(beta=self._beta(solution.iterations)).dual(solution.anchor)
 
     def plan(self, position: _State) -> Matrix:
-        return self._stage(position.solution).plan(position.solution.offsets)
+        return Matrix(self._dual(position.solution).plan(position.solution.offsets).todense())

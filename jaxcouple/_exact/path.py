@@ -1,15 +1,16 @@
 """A path of entropic plans that tends to an exact one, and how far it still has to go."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcouple._costs.dense import Matrix
-from jaxcouple._geometry.base import Point
-from jaxcouple._geometry.kl import KL
+from jaxcouple._costs.stored.dense import Dense
+from jaxcouple._costs.stored.matrix import Matrix
+from jaxcouple._costs.stored.sparse import Shortlist
 from jaxcouple._numerics import finite
-from jaxcouple._solvers.continuation import Solution
+from jaxcouple._problem.base import Dual, Point
+from jaxcouple._solvers.solution import Solution
 
 
 class Estimate(NamedTuple):
@@ -21,16 +22,18 @@ class Estimate(NamedTuple):
     error: Float[Array, ""]  # of the marginals
 
 
-def estimate(stage: KL, point: Point, multipliers: Float[Array, " n"]) -> Estimate:
+def estimate(
+    cost: Dense | Shortlist, dual: Dual, point: Point, multipliers: Float[Array, " n"]
+) -> Estimate:
     """Try the point's own g, and the multipliers of the last proximal step, less the anchor's g.
 
     The multipliers are the better once the plan has stopped changing, as with ties on a grid.
     """
-    (cost, p, q, beta), value = stage.problem, stage.problem.cost.inner(stage.plan(point.offsets))
-    _, g = stage.anchor.rounded(q)
-    plain, proximal = g + stage.shifts(point.offsets)[1] / beta, g + multipliers
+    p, value = dual.p, cost.inner(dual.plan(point.offsets))
+    plain = dual.problem.potentials(dual.anchor, point.offsets).col
+    proximal = dual.problem.potentials(dual.anchor).col + multipliers
     plain_gap, proximal_gap = (
-        value - (finite(cost.row_min(g)) * p).sum() - (g * point.col_sums).sum()
+        value - (finite(cost.row_min(g)) * p).sum() - (g * point.sums.col).sum()
         for g in (plain, proximal)
     )
     better = proximal_gap < plain_gap
@@ -45,14 +48,17 @@ class Position(Protocol):
     def solution(self) -> Solution: ...
 
 
-class Path(Protocol):
+At = TypeVar("At", bound=Position)
+
+
+class Path(Protocol[At]):
     """Plans at ever larger β."""
 
     @property
-    def start(self) -> Position: ...
+    def start(self) -> At: ...
 
-    def advance(self, position: Any, accuracy: Array) -> tuple[Position, Estimate]:
+    def advance(self, position: At, accuracy: Array) -> tuple[At, Estimate]:
         """Raise β. A path that can will bring the marginal error under `accuracy`."""
 
-    def plan(self, position: Any) -> Matrix:
+    def plan(self, position: At) -> Matrix:
         """The plan at a position that `advance` gave."""

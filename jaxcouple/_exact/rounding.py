@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcouple._costs.dense import Dense, Matrix
-from jaxcouple._geometry.base import Problem
+from jaxcouple._costs.stored.dense import Dense
+from jaxcouple._costs.stored.matrix import Matrix
+from jaxcouple._loops import while_loop
 from jaxcouple._numerics import inverse
 
 # Missing mass under this many roundings is not worth placing.
@@ -35,7 +35,7 @@ class Rounding(NamedTuple):
 
     def applied(self, cost: Dense, plan: Matrix) -> Matrix:
         added = cost.affordable(self.dear, self.rows, self.cols)
-        return plan.scaled(self.left, self.right).plus(added)
+        return Matrix(plan.scaled(self.left, self.right).entries + added.entries)
 
 
 def shortfall(plan: Matrix, p: Array, q: Array) -> tuple[Array, Array, Array, Array]:
@@ -47,14 +47,13 @@ def shortfall(plan: Matrix, p: Array, q: Array) -> tuple[Array, Array, Array, Ar
     return left, right, rows, jnp.maximum(q - col_sums, 0)
 
 
-def rounding(problem: Problem, plan: Matrix, dear: Array) -> Rounding:
+def rounding(cost: Dense, p: Array, q: Array, plan: Matrix, dear: Array) -> Rounding:
     """Scale the overfull lines down, and then place the mass that is missing.
 
     The usual rank-one term would put mass on every pair. Here it keeps to those that cost less
     than `dear`, and sweeps restore its marginals. Where they cannot, an error of the size of the
     plan's own is left.
     """
-    cost, p, q, _ = problem
     left, right, a, b = shortfall(plan, p, q)
     kernel = cost.affordable(dear, jnp.sign(a), jnp.sign(b))
     noise = _ROUNDINGS * jnp.finfo(p.dtype).eps
@@ -67,5 +66,5 @@ def rounding(problem: Problem, plan: Matrix, dear: Array) -> Rounding:
         return _Fill(rows, cols, row_sums, jnp.abs(rows * row_sums - a).sum(), fill.sweeps + 1)
 
     start = _Fill(jnp.zeros_like(a), jnp.zeros_like(b), jnp.ones_like(a), a.sum(), jnp.int32(0))
-    fill = lax.while_loop(lambda fill: (fill.error > noise) & (fill.sweeps < _SWEEPS), sweep, start)
+    fill = while_loop(lambda fill: (fill.error > noise) & (fill.sweeps < _SWEEPS), sweep, start)
     return Rounding(left, right, fill.rows, fill.cols, dear)

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcouple._costs.dense import Dense
+from jaxcouple._costs.stored.dense import Dense
+from jaxcouple._loops import while_loop
 
 # The median is found to within this factor.
 _PRECISION = 1.01
@@ -38,5 +38,5 @@ def typical_cost(reduced: Dense, spread: Array) -> Float[Array, ""]:
         return _Bracket(jnp.where(under, guess, low), jnp.where(under, high, guess), drop * drop)
 
     zero, high = jnp.zeros_like(spread), jnp.minimum(spread, jnp.finfo(spread.dtype).max)
-    low = lax.while_loop(wide, halve, _Bracket(zero, high, zero + _FIRST_DROP)).low
+    low = while_loop(wide, halve, _Bracket(zero, high, zero + _FIRST_DROP)).low
     return jnp.where(low > 0, low, 1)

@@ -11,19 +11,24 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxcouple._costs.dense import Dense, Matrix
-from jaxcouple._costs.marks import Marks
-from jaxcouple._costs.sparse import Shortlist, Sparse
+from jaxcouple._costs.stored.bitmask import Bitmask
+from jaxcouple._costs.stored.dense import Dense
+from jaxcouple._costs.stored.matrix import Matrix
+from jaxcouple._costs.stored.sparse import Shortlist, Sparse
 from jaxcouple._exact.path import Estimate, estimate
-from jaxcouple._geometry.base import Problem
-from jaxcouple._geometry.kl import KL
-from jaxcouple._loops import when
+from jaxcouple._linear.sparsified import ClusteredCG, sparse_width
+from jaxcouple._loops import when, while_loop
 from jaxcouple._numerics import finite
-from jaxcouple._solvers.continuation import Continuation, Solution, Stage, State, Warm
-from jaxcouple._solvers.linear import sparse_width
-from jaxcouple._solvers.method import Progress
-from jaxcouple._solvers.psn import PSN
-from jaxcouple._solvers.reduction import Reduction
+from jaxcouple._problem.base import Problem
+from jaxcouple._problem.kl import KLDual
+from jaxcouple._problem.start import Cold, Start, Warm
+from jaxcouple._solvers.choose import linear_solver
+from jaxcouple._solvers.driver import Stopping, run
+from jaxcouple._solvers.methods.newton import NewtonSteps
+from jaxcouple._solvers.methods.psn import PSN, SweepsThenNewton
+from jaxcouple._solvers.solution import Solution
+from jaxcouple._solvers.wrappers.continuation import Continuation, Stage, State
+from jaxcouple._solvers.wrappers.stall import UntilStalled, Watched
 
 # A pair is listed if it holds e⁻ᵈ of its row or its column. The depth d is as near the first of
 # these as fits, which no stage can climb. Under the second, too much mass would be left out.
@@ -46,24 +51,26 @@ class _Position(NamedTuple):
 
 
 class _Outcome(NamedTuple):
-    progress: Progress
-    stalled: Array
+    end: Watched
     estimate: Estimate
 
 
 class _Choice(NamedTuple):
-    marks: Marks
+    marks: Bitmask
     fits: Array
     depth: Array
 
 
-def _choose(stage: Stage, size: int) -> _Choice:
+def _shortlist(cost: Dense, stage: Stage, size: int) -> _Choice:
     """The pairs near enough to their potentials to matter in this stage."""
-    (cost, p, q, beta), anchor = stage.problem, stage.anchor
+    problem, anchor = stage.problem, stage.anchor
+    p, q, beta = problem.p, problem.q, problem.beta
     # Rounding must not take a pair off the list.
-    f, g = (x + _ROUNDINGS * jnp.finfo(x.dtype).eps * jnp.abs(x) for x in anchor.rounded(q))
-    # The lift took about this much from each row, which the row's scaling will give back.
-    taken = jnp.clip(-beta * anchor.lift, -jnp.log(q.max()), finite(-jnp.log(q)).max())
+    f, g = (
+        x + _ROUNDINGS * jnp.finfo(x.dtype).eps * jnp.abs(x) for x in problem.potentials(anchor)
+    )
+    # The shift took about this much from each row, which the row's scaling will give back.
+    taken = jnp.clip(-beta * anchor.shift, -jnp.log(q.max()), finite(-jnp.log(q)).max())
 
     def choose(choice: _Choice) -> _Choice:
         depth = taken + choice.depth
@@ -72,69 +79,68 @@ def _choose(stage: Stage, size: int) -> _Choice:
         fill = marks.total().astype(beta.dtype) / size
         return _Choice(marks, fill <= 1, choice.depth * _REFILL / fill)
 
-    start = _Choice(Marks.none(p.size, q.size), jnp.asarray(False), jnp.full_like(beta, _DEEPEST))
-    return lax.while_loop(lambda now: ~now.fits & (now.depth >= _SHALLOWEST), choose, start)
+    start = _Choice(Bitmask.none(cost.values), jnp.asarray(False), jnp.full_like(beta, _DEEPEST))
+    return while_loop(lambda now: ~now.fits & (now.depth >= _SHALLOWEST), choose, start)
 
 
 class NewtonPath:
     """A continuation toward the problem's β, which the certificate stops early."""
 
     def __init__(
-        self, problem: Problem, cold: Reduction, warm: Warm, method: PSN, max_iter: Array
+        self, problem: Problem, cold: Cold, warm: Warm, method: PSN, max_iter: Array
     ) -> None:
         m, n, zero = problem.p.size, problem.q.size, jnp.zeros_like(problem.beta)
         width = sparse_width(m, n, sharp=True) if method.width is None else int(method.width)
-        self.problem, self.size = problem, min(width * (m + n), m * n)
-        self.method = replace(method, width=0)
-        self.stages = Continuation(KL, problem, cold, warm, self.method, zero, max_iter)
+        self.problem, self.cost = problem, cast(Dense, problem.cost)
+        self.size, self.stop = min(width * (m + n), m * n), Stopping(zero, max_iter)
+        inner = SweepsThenNewton(NewtonSteps(linear_solver(problem, 0, rough=True)))
+        self.stages = Continuation(inner, method, problem, Start(cold, warm))
+        self.on_lists = replace(
+            self.stages.inner, inner=SweepsThenNewton(NewtonSteps(ClusteredCG()))
+        )
         places = jnp.zeros(self.size, jnp.uint32)
         kernel = Sparse(places.astype(zero.dtype), places, places, (m, n))
-        self.start = _Position(State.at(KL, problem, cold, warm), warm.beta, zero > 0, kernel)
+        self.start = _Position(self.stages.at(problem, warm), warm.beta, zero > 0, kernel)
 
     def advance(self, position: _Position, accuracy: Array) -> tuple[_Position, Estimate]:
-        schedule, kernel = position.state.schedule, position.kernel
-        schedule = schedule._replace(rough=jnp.minimum(schedule.rough, accuracy))
-        state = position.state._replace(schedule=schedule)
-        stage = self.stages.next(state)
+        state, kernel, listed = position.state, position.kernel, position.listed
+        stage = self.stages.stage(self.problem, state, self.stop, accuracy)
         beta = stage.problem.beta
 
-        def run(cost: Dense | Shortlist, wanted: Array) -> tuple[_Outcome, KL]:
-            geometry = KL(stage.problem._replace(cost=cost), stage.anchor)
-            goal = stage.goal._replace(steps=jnp.where(wanted, stage.goal.steps, 0))
-            progress, stalled = self.method.run(geometry, goal)
+        def solve(cost: Dense | Shortlist, solver: UntilStalled, wanted: Array) -> tuple:
+            dual = KLDual(stage.problem, stage.anchor, cost.kernel(stage.anchor, beta))
+            stop = stage.stop._replace(max_iter=jnp.where(wanted, stage.stop.max_iter, 0))
+            end = run(solver, dual, stop)
             # The multipliers (β₂g₂ − β₁g₁) / (β₂ − β₁) extrapolate g in 1/β to 0.
-            shift = geometry.shifts(progress.point.offsets)[1] / beta
-            beyond = finite((state.drift[1] + shift) / (beta / schedule.solved - 1))
-            promise = estimate(geometry, progress.point, shift + beyond)
-            return _Outcome(progress, stalled, promise), geometry
+            point = end.iterate.point
+            shift = jnp.log(point.offsets.col) / beta
+            beyond = finite((state.drift.col + shift) / (beta / state.schedule.solved - 1))
+            return _Outcome(end, estimate(cost, dual, point, shift + beyond)), dual.kernel
+
+        def on_all(wanted: Array) -> _Outcome:
+            return solve(self.cost, self.stages.inner, wanted)[0]
 
         if self.size:
-            marks, listed, _ = _choose(stage, self.size)
+            marks, listed, _ = _shortlist(self.cost, stage, self.size)
 
-            def on_shortlist(_: tuple[_Outcome, Sparse]) -> tuple[_Outcome, Sparse]:
-                costs = Sparse.of(self.problem.cost, marks, self.size, unused=jnp.inf)
-                outcome, geometry = run(Shortlist(costs), listed)
-                return outcome, cast(Sparse, geometry.kernel)
+            def on_list(_: tuple[_Outcome, Sparse]) -> tuple[_Outcome, Sparse]:
+                costs = Sparse.of(self.cost.entries, marks, self.size, unused=jnp.inf)
+                return solve(Shortlist(costs), self.on_lists, listed)
 
-            outcome, kernel = when(listed, on_shortlist, (_blank(stage), kernel))
-            outcome = when(~listed, lambda _: run(self.problem.cost, ~listed)[0], outcome)
+            end, zero = self.on_lists.init(stage.problem.dual(stage.anchor)), jnp.zeros_like(beta)
+            blank = _Outcome(end, Estimate(self.problem.q, zero, zero, zero))
+            outcome, kernel = when(listed, on_list, (blank, kernel))
+            outcome = when(~listed, lambda _: on_all(~listed), outcome)
         else:
-            outcome, listed = run(self.problem.cost, jnp.asarray(True))[0], position.listed
-        state = self.stages.after(state, stage, outcome.progress, outcome.stalled)
+            outcome = on_all(~listed)
+        state = self.stages.after(self.problem, state, self.stop, stage, outcome.end)
         return _Position(state, beta, listed, kernel), outcome.estimate
 
     def plan(self, position: _Position) -> Matrix:
-        problem, (anchor, (u, v), *_) = self.problem._replace(beta=position.beta), position.solution
+        (anchor, (u, v), *_), problem = position.solution, self.problem
 
-        def whole() -> Matrix:
-            return KL(problem, anchor).kernel
+        def whole() -> Array:
+            return self.cost.kernel(anchor, position.beta).entries
 
         kernel = lax.cond(position.listed, position.kernel.todense, whole) if self.size else whole()
-        return kernel.scaled(problem.p * u, problem.q * v)
-
-
-def _blank(stage: Stage) -> _Outcome:
-    """An outcome of the right shape."""
-    point, zero = KL(stage.problem, stage.anchor).start(), jnp.zeros_like(stage.problem.beta)
-    progress = Progress(point, jnp.int32(0), zero)
-    return _Outcome(progress, zero > 0, Estimate(stage.problem.q, zero, zero, zero))
+        return Matrix(kernel).scaled(problem.p * u, problem.q * v)

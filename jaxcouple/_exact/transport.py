@@ -1,28 +1,29 @@
 """`exact_transport`: pose the problem, certify a plan, and package it."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from jaxcouple._costs.dense import Dense
-from jaxcouple._costs.given import Described, Grid, PointCloud, stored
+from jaxcouple._arguments import Arguments, Init
+from jaxcouple._costs.base import Operator
+from jaxcouple._costs.given import Grid, PointCloud, as_cost, stored
+from jaxcouple._costs.stored.dense import Dense
+from jaxcouple._coupling import Posed
 from jaxcouple._exact.certificate import LEAST_VALUE, Certificate, certify
 from jaxcouple._exact.ipot import IPOT, ProximalPath
 from jaxcouple._exact.path import Path
 from jaxcouple._exact.scale import typical_cost
 from jaxcouple._exact.stages import NewtonPath
-from jaxcouple._geometry.base import Problem
-from jaxcouple._geometry.kl import KL
 from jaxcouple._inputs import Values
 from jaxcouple._numerics import differentiated_as, finite
+from jaxcouple._problem.kl import KL
+from jaxcouple._problem.start import Cold, Warm
 from jaxcouple._results import Coupling, has_failed, voided
 from jaxcouple._sharding import compiled
-from jaxcouple._solvers.continuation import Warm
-from jaxcouple._solvers.coupling import Task
-from jaxcouple._solvers.psn import PSN
-from jaxcouple._solvers.reduction import Reduction
-from jaxcouple._solvers.request import Request, request
+from jaxcouple._solvers.methods.psn import PSN
 
 # By dtype, the default bound on the relative gap.
 _DEFAULT_TOL = {"float32": 1e-3, "float64": 1e-6}
@@ -40,7 +41,7 @@ def exact_transport(
     method: PSN | IPOT | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
-    init: Coupling | None = None,
+    init: Init | None = None,
 ) -> Coupling:
     """Minimise ⟨P, cost⟩ over plans P with row sums p and column sums q, with a certificate.
 
@@ -69,44 +70,46 @@ def exact_transport(
         [[0.5  0.25]
          [0.   0.25]] 1.250
     """
-    asked = request("cost", cost, p, q, (PSN, IPOT), method, tol, max_iter, init)
-    if tol is None:
-        asked = asked._replace(tol=asked.scalar("tol", _DEFAULT_TOL[asked.matrix.dtype.name]))
-    if isinstance(asked.matrix, Described):
-        instead = "entropic_transport with a small epsilon"
-        asked = asked._replace(matrix=stored(asked.matrix, "exact_transport", instead))
-    return _exact_transport(asked)
+    given = as_cost(cost)
+    tol = _DEFAULT_TOL[given.dtype.name] if tol is None else tol
+    asked = Arguments.of(given, p, q, (PSN, IPOT), method, tol, max_iter, init)
+    instead = "entropic_transport with a small epsilon"
+    return _exact_transport(asked._replace(given=stored(given, "exact_transport", instead)))
 
 
-def _warm(asked: Request, minima: Reduction, cold: Reduction, typical: Array) -> Warm:
+def _warm(asked: Arguments, minima: Cold, cold: Cold, typical: Array) -> Warm:
     """The start on the reduced cost: the user's `init`, unless it is no sharper than a cold one."""
     start = Warm(cold.f, cold.g, _COLD / typical)
     if asked.init is None:
         return start
-    f, g, epsilon = asked.init
+    f, g, epsilon = asked.init.row_potential, asked.init.col_potential, asked.init.epsilon
     f, g, beta = f - minima.f, g - minima.g, jnp.minimum(1 / epsilon, _WARM / typical)
     usable = jnp.isfinite(f.sum() + g.sum()) & (beta > start.beta)
     return jax.tree.map(lambda new, old: jnp.where(usable, new, old), Warm(f, g, beta), start)
 
 
-def _solve(asked: Request) -> tuple[Certificate, Array, Array]:
+def _solve(asked: Arguments) -> tuple[Certificate, Array, Array]:
     """The certificate at mass 1, and its potentials for the user's cost."""
-    task, limits = Task(KL, asked, maximize=False), jnp.finfo(asked.tol.dtype)
-    (cost, p, q, _), minima = task.problem(jnp.ones_like(asked.tol))
+    posed, limits = Posed(KL(), asked), jnp.finfo(asked.stop.tol.dtype)
+    # At this β no range of costs is narrow, so the minima are exact.
+    problem, (minima, _) = posed.problem(jnp.full_like(asked.stop.tol, limits.max))
+    cost, p, q = cast(Dense, problem.cost), problem.p, problem.q
     reduced, zero_f, zero_g = cost.reduced(minima.f, minima.g), jnp.zeros_like(p), jnp.zeros_like(q)
-    cold = Reduction(zero_f, zero_g, reduced.spread(zero_f, zero_g), minima.status)
+    cold = Cold(zero_f, zero_g, reduced.spread(zero_f, zero_g), minima.status)
     typical = typical_cost(reduced, cold.spread)
-    last = _WORST_GAP / (LEAST_VALUE * jnp.clip(asked.tol, limits.eps, 1)) / typical
-    problem = Problem(reduced, p, q, jnp.minimum(last, limits.max / _WORST_GAP))
+    last = _WORST_GAP / (LEAST_VALUE * jnp.clip(asked.stop.tol, limits.eps, 1)) / typical
+    problem = problem._replace(cost=reduced, beta=jnp.minimum(last, limits.max / _WORST_GAP))
 
     method, warm = asked.method, _warm(asked, minima, cold, typical)
     path: Path
     if isinstance(method, IPOT):
-        path = ProximalPath(problem, cold, warm.g, jnp.divide(method.step, typical), asked.max_iter)
+        path = ProximalPath(
+            problem, cold, warm.g, jnp.divide(method.step, typical), asked.stop.max_iter
+        )
     else:
         assert isinstance(method, PSN)
-        path = NewtonPath(problem, cold, warm, method, asked.max_iter)
-    certificate = certify(problem, path, typical, asked.tol, asked.max_iter)
+        path = NewtonPath(problem, cold, warm, method, asked.stop.max_iter)
+    certificate = certify(problem, path, typical, asked.stop.tol, asked.stop.max_iter)
     g = minima.g + finite(reduced.col_min(certificate.f))
     return certificate, *_feasible(cost, p, q, g)
 
@@ -120,17 +123,18 @@ def _feasible(cost: Dense, p: Array, q: Array, g: Array) -> tuple[Array, Array]:
 
 
 @compiled
-def _exact_transport(asked: Request) -> Coupling:
-    (plan, _, error, iterations, status), f, g = _solve(lax.stop_gradient(asked))
-    task, failed = Task(KL, asked, maximize=False), has_failed(status)
+def _exact_transport(asked: Arguments) -> Coupling:
+    (rounded, _, error, iterations, status), f, g = _solve(lax.stop_gradient(asked))
+    posed, failed = Posed(KL(), asked), has_failed(status)
 
-    p, q, mass = (jnp.where(failed, 0, value) for value in task.marginals[:3])
-    plan = plan.map(lambda entry: jnp.where(failed, jnp.nan, lax.stop_gradient(mass) * entry))
-    linear = task.cost.inner(plan)
+    p, q, mass = (jnp.where(failed, 0, value) for value in posed.weights[:3])
+    plan: Operator = rounded.scaled(jnp.full_like(p, lax.stop_gradient(mass)), jnp.ones_like(q))
+    plan, presented = asked.given.presented(plan, failed, *posed.weights[:2])
+    linear = posed.cost.inner(plan)
     bound = mass * ((finite(f) * p).sum() + (finite(g) * q).sum())
     linear = differentiated_as(linear, linear + bound)
     result = Coupling(
-        plan=task.presented(plan, failed),
+        plan=presented,
         row_potential=f,
         col_potential=g,
         linear=linear,

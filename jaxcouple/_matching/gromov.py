@@ -12,16 +12,22 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcouple._arguments import KLMethod
 from jaxcouple._inputs import Values, as_array, as_optional
-from jaxcouple._marginals import marginals
-from jaxcouple._matching.fixed_point.solve import Posed, Settings, fixed_point, regauged, settings
+from jaxcouple._matching.fixed_point.solve import (
+    Quadratic,
+    Settings,
+    fixed_point,
+    regauged,
+    settings,
+)
 from jaxcouple._matching.problem.adjacency import Adjacency, Graph, Table, as_adjacency
 from jaxcouple._matching.problem.graphs import Graphs
 from jaxcouple._matching.problem.polytope import Polytope
-from jaxcouple._numerics import reciprocal
+from jaxcouple._numerics import nan_where, reciprocal
+from jaxcouple._problem.weights import Plain, normalised
 from jaxcouple._results import Coupling, Status, has_failed
 from jaxcouple._sharding import compiled
-from jaxcouple._solvers.request import KLMethod
 
 
 def gromov_wasserstein(
@@ -97,10 +103,10 @@ def _centred(cost: Adjacency, weights: Array) -> tuple[Array, Array]:
     return real - mean, mean
 
 
-def _expand(spaces: _Spaces) -> tuple[Posed, Array, Array]:
+def _expand(spaces: _Spaces) -> tuple[Quadratic, Array, Array]:
     """The matching problem, αr and αc."""
     alpha, shape = spaces.alpha, (spaces.a.size, spaces.b.size)
-    p, q, mass, status = marginals(jnp.zeros(shape, alpha.dtype), spaces.p, spaces.q, 1)
+    p, q, mass, status = normalised(shape, alpha.dtype, Plain(spaces.p), Plain(spaces.q))
     (a, a_mean), (b, b_mean) = _centred(spaces.a, p), _centred(spaces.b, q)
     p, q, offset = mass * p, mass * q, a_mean - b_mean
 
@@ -112,7 +118,7 @@ def _expand(spaces: _Spaces) -> tuple[Posed, Array, Array]:
         features = jnp.where((p > 0)[:, None] & (q > 0), spaces.features, 0)
         allowed = features != jnp.inf
         similarity = (alpha - 1) * jnp.where(allowed, features, 0)
-    posed = Posed(
+    posed = Quadratic(
         graphs=Graphs(Table(4 * alpha * a), Table(b), similarity),
         polytope=Polytope(p, q, allowed=allowed),
         beta=reciprocal(spaces.epsilon),
@@ -127,7 +133,7 @@ def _gromov_wasserstein(spaces: _Spaces, asked: Settings) -> Coupling:
     posed, rows, cols = _expand(spaces)
     p, q, failed = posed.polytope.p, posed.polytope.q, has_failed(result.status)
     f, g = result.row_potential + 2 * rows, result.col_potential + 2 * cols
-    constant = jnp.where(failed, jnp.nan, (rows * p).sum() + (cols * q).sum())
+    constant = nan_where(failed, (rows * p).sum() + (cols * q).sum())
     return replace(
         regauged(result, f, g, p, q),
         linear=constant - result.linear,

@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxcouple._loops import while_loop
 from jaxcouple._matching.problem.graphs import Graphs
 from jaxcouple._matching.problem.polytope import Polytope
 
@@ -131,4 +131,4 @@ def ascend(
         )
 
     start = Iterate(plan, graphs.gradient(plan), state, jnp.int32(0), jnp.asarray(False))
-    return lax.while_loop(lambda now: ~now.finished & (now.steps < max_iter), step, start)
+    return while_loop(lambda now: ~now.finished & (now.steps < max_iter), step, start)

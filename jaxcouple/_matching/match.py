@@ -83,7 +83,11 @@ def match_graphs(
     polish = isinstance(options.method, Annealed) and size <= _SMALL
     patience = max(size**2, _PATIENCE) if polish else 0
     return search(
-        pair, options, as_size("restarts", restarts), _dtype(pair, compute_dtype), patience
+        pair,
+        options,
+        restarts=as_size("restarts", restarts),
+        dtype=_dtype(pair, compute_dtype),
+        patience=patience,
     )
 
 
@@ -123,7 +127,11 @@ def quadratic_assignment(
     reward = None if pair.similarity is None else -pair.similarity
     pair = pair._replace(a=pair.a.reweighted(-2 * pair.a.weights), similarity=reward)
     result = search(
-        pair, options, as_size("restarts", restarts), _dtype(pair, compute_dtype), _PATIENCE
+        pair,
+        options,
+        restarts=as_size("restarts", restarts),
+        dtype=_dtype(pair, compute_dtype),
+        patience=_PATIENCE,
     )
     return replace(result, objective=0 - result.objective)
 

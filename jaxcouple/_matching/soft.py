@@ -5,13 +5,20 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from jaxcouple._arguments import KLMethod
 from jaxcouple._inputs import Values, as_array
-from jaxcouple._matching.fixed_point.solve import Posed, Settings, fixed_point, regauged, settings
+from jaxcouple._matching.fixed_point.solve import (
+    Quadratic,
+    Settings,
+    fixed_point,
+    regauged,
+    settings,
+)
 from jaxcouple._matching.problem.adjacency import Graph
 from jaxcouple._matching.problem.pair import Pair
-from jaxcouple._results import Coupling, Status, has_failed
+from jaxcouple._numerics import nan_where
+from jaxcouple._results import NO_FAULT, Coupling, has_failed
 from jaxcouple._sharding import compiled
-from jaxcouple._solvers.request import KLMethod
 
 
 def soft_match(
@@ -53,10 +60,10 @@ def soft_match(
     return _soft_match(pair, as_array("beta", beta, (), pair.dtype), asked)
 
 
-def _pose(inputs: tuple[Pair, Array]) -> Posed:
+def _pose(inputs: tuple[Pair, Array]) -> Quadratic:
     pair, beta = inputs
     graphs, polytope, _ = pair.pose()
-    return Posed(graphs, polytope, beta, jnp.int32(Status.CONVERGED))
+    return Quadratic(graphs, polytope, beta, jnp.int32(NO_FAULT))
 
 
 @compiled
@@ -66,5 +73,5 @@ def _soft_match(pair: Pair, beta: Array, asked: Settings) -> Coupling:
     (rows, cols), (m, n) = pair.real(), pair.shape
     f, g = result.row_potential[:m], result.col_potential[:n]
     result = regauged(result, f, g, rows[:m], cols[:n].astype(g.dtype))
-    plan = jnp.where(has_failed(result.status), jnp.nan, pair.cropped(result.plan))
+    plan = nan_where(has_failed(result.status), pair.cropped(result.plan))
     return replace(result, plan=plan)

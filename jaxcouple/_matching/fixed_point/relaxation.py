@@ -6,20 +6,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcouple._arguments import Arguments
 from jaxcouple._costs.anchor import Anchor
-from jaxcouple._geometry.base import Problem
-from jaxcouple._geometry.kl import KL
-from jaxcouple._marginals import marginal_error
+from jaxcouple._costs.given import Entries
+from jaxcouple._coupling import Posed
 from jaxcouple._matching.loop import Move, Stepper
 from jaxcouple._matching.problem.polytope import Polytope
+from jaxcouple._problem.base import Offsets, Sides, distance
+from jaxcouple._problem.kl import KL
+from jaxcouple._problem.start import Warm
+from jaxcouple._problem.weights import Plain
 from jaxcouple._results import Status, has_failed
-from jaxcouple._solvers.continuation import Solution, Warm
-from jaxcouple._solvers.coupling import Task
-from jaxcouple._solvers.implicit import potentials
-from jaxcouple._solvers.method import Method
-from jaxcouple._solvers.request import Request
-from jaxcouple._solvers.stall import Stall
-from jaxcouple._solvers.unrolled import Unrolled
+from jaxcouple._solvers.choose import solve
+from jaxcouple._solvers.driver import Stopping
+from jaxcouple._solvers.methods.base import Method
+from jaxcouple._solvers.solution import Solution
+from jaxcouple._solvers.wrappers.stall import Stall
 
 # A direction is solved to this share of the last error, but to no less than this share of `tol`.
 _INEXACT, _TIGHTEST = 1e-2, 0.25
@@ -44,36 +46,38 @@ def _accuracy(error: Array, tol: Array) -> Array:
     return jnp.maximum(_INEXACT * error, _TIGHTEST * tol)
 
 
+def softassign_of(score: Array, polytope: Polytope, method: Method, stop: Stopping) -> Posed:
+    """The problem that gives a direction."""
+    sides = Plain(polytope.p), Plain(polytope.q)
+    return Posed(KL(), Arguments(Entries(score, maximize=True), *sides, method, stop))
+
+
 @dataclass(frozen=True)
 class Relaxation(Stepper):
     """Its last step only measures, so `State.error` is that of the iterate it leaves."""
 
     beta: Array
-    method: Method | Unrolled
+    method: Method
     max_iter: Array
 
     def prepare(self, polytope: Polytope, warm: bool, tol: Array) -> State:
         p, q, zero = polytope.p, polytope.q, jnp.zeros_like(self.beta)
-        problem = Problem(None, p, q, self.beta)
-        blank = Solution.blank(KL, problem, Anchor.of(p, q), jnp.int32(Status.INVALID))
+        blank = Solution(Anchor.of(p, q), Offsets(p, q), jnp.int32(0), jnp.int32(0), zero)
         error = zero if warm else zero + _COLD
         stall = Stall.at(zero + jnp.inf)
         return State(blank, Warm(p, q, zero), error, _accuracy(error, tol), stall, blank.status)
 
     def direction(self, score: Array, polytope: Polytope, state: State) -> tuple[Array, State]:
-        tol, steps = state.accuracy, jnp.int32(_STEPS)
-        asked = Request(score, polytope.p, polytope.q, self.method, tol, steps, None)
-        task = Task(KL, asked, maximize=True)
-        problem, cold = task.problem(self.beta)
-        end = task.run(problem, cold, state.warm, steps)
-        problem = end.solved(problem)
-        plan = task.mass * KL(problem, end.anchor).plan(end.offsets).entries
-        warm = Warm(*potentials(KL, problem, end.anchor, end.offsets), problem.beta)
-        return plan, state._replace(solution=end, warm=warm)
+        stop = Stopping(state.accuracy, jnp.int32(_STEPS))
+        posed = softassign_of(score, polytope, self.method, stop)
+        problem, start = posed.problem(self.beta)
+        end = solve(self.method, problem, start._replace(warm=state.warm), stop)
+        plan = posed.mass * end.plan(problem).todense()
+        return plan, state._replace(solution=end, warm=end.warm(problem))
 
     def decide(self, move: Move, state: State, tol: Array) -> tuple[Array, Bool[Array, ""], State]:
         polytope, (plan, gradient, _, steps, _) = move.polytope, move.start
-        marginals = marginal_error(plan.sum(1), plan.sum(0), polytope.p, polytope.q)
+        marginals = distance(Sides(plan.sum(1), plan.sum(0)), Sides(polytope.p, polytope.q))
         error = jnp.maximum(move.share(), marginals / polytope.mass())
         noise = _NOISE * jnp.finfo(error.dtype).eps * (1 + self.beta * jnp.abs(gradient).max())
         stall = state.stall.after(error, noise)

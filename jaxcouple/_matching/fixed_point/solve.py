@@ -10,17 +10,16 @@ from jax import lax
 from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxcouple._geometry.kl import KL
+from jaxcouple._arguments import KL_METHODS, KLMethod
 from jaxcouple._inputs import as_array, as_max_iter, as_method, as_tol, check_init
-from jaxcouple._matching.fixed_point.relaxation import Relaxation
+from jaxcouple._matching.fixed_point.relaxation import Relaxation, softassign_of
 from jaxcouple._matching.loop import ascend
 from jaxcouple._matching.problem.graphs import Graphs
 from jaxcouple._matching.problem.polytope import Polytope
-from jaxcouple._numerics import differentiated_as, reciprocal
-from jaxcouple._results import Coupling, Status, has_failed, voided
-from jaxcouple._solvers.coupling import Task
-from jaxcouple._solvers.psn import PSN
-from jaxcouple._solvers.request import KL_METHODS, KLMethod, Request
+from jaxcouple._numerics import differentiated_as, held_where, reciprocal
+from jaxcouple._results import NO_FAULT, Coupling, Status, has_failed, voided
+from jaxcouple._solvers.driver import Stopping
+from jaxcouple._solvers.methods.psn import PSN
 
 Inputs = TypeVar("Inputs")
 
@@ -30,13 +29,13 @@ _MAX_ITER = 10_000
 _RTOL, _BASIS, _CYCLES = {"float32": 1e-4, "float64": 1e-10}, 20, 50
 
 
-class Posed(NamedTuple):
+class Quadratic(NamedTuple):
     """Make Φ(M) − (1/β) Σ M log(M / pqᵀ) stationary over the polytope."""
 
     graphs: Graphs
     polytope: Polytope
     beta: Float[Array, ""]
-    status: Int[Array, ""]  # CONVERGED stands for "nothing wrong"
+    status: Int[Array, ""]
 
 
 class Settings(NamedTuple):
@@ -66,28 +65,28 @@ def settings(
 
 
 def fixed_point(
-    pose: Callable[[Inputs], Posed], inputs: Inputs, asked: Settings
+    pose: Callable[[Inputs], Quadratic], inputs: Inputs, asked: Settings
 ) -> tuple[Coupling, Inputs]:
     """The coupling, and the inputs with their derivatives cut off if the solve failed."""
     method, tol, max_iter, init = lax.stop_gradient(asked)
     graphs, polytope, beta, fault = pose(lax.stop_gradient(inputs))
     fault = jnp.where(graphs.finite() & (tol >= 0) & (max_iter >= 0), fault, Status.INVALID)
-    budget = jnp.where(fault == Status.CONVERGED, max_iter, 0)
+    budget = jnp.where(fault == NO_FAULT, max_iter, 0)
     stepper = Relaxation(beta, method, budget)
     state = stepper.prepare(polytope, warm=init is not None, tol=tol)
     end = ascend(graphs.inspected(), polytope, stepper, polytope.start(init), state, tol, jnp.inf)
-    status = jnp.where(fault == Status.CONVERGED, end.state.status, fault).astype(jnp.int32)
+    status = jnp.where(fault == NO_FAULT, end.state.status, fault).astype(jnp.int32)
     failed = has_failed(status)
 
     # A failed member's arithmetic may give NaN, which must not reach a shared parameter's gradient.
-    inputs = jax.tree.map(lambda x: jnp.where(failed, lax.stop_gradient(x), x), inputs)
+    inputs = held_where(failed, inputs)
     graphs, polytope, beta, _ = pose(inputs)
 
     def direction(plan: Array) -> Coupling:
         """The last direction, with the derivatives of softassign(∇Φ(plan), β)."""
         score = polytope.restrict(differentiated_as(end.gradient, graphs.gradient(plan)))
-        task = Task(KL, Request(score, polytope.p, polytope.q, PSN(), tol, max_iter, None), True)
-        return task.package(task.problem(beta)[0], end.state.solution, beta, reciprocal(beta))
+        posed = softassign_of(score, polytope, PSN(), Stopping(tol, max_iter))
+        return posed.package(posed.problem(beta)[0], end.state.solution, beta, reciprocal(beta))
 
     plan = lax.custom_root(lambda x: x - direction(x).plan, end.plan, lambda _, x: x, _solve)
     last, held = direction(plan), _stationary(plan)

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcouple._matching.loop import Matcher, Move, Start
-from jaxcouple._matching.methods.directions import carried, cold, softassign
+from jaxcouple._matching.methods.directions import cold, softassign
 from jaxcouple._matching.methods.structure import centred_norm, edge_contrast, profile
 from jaxcouple._matching.problem.graphs import Graphs
 from jaxcouple._matching.problem.polytope import Polytope
-from jaxcouple._results import Coupling
+from jaxcouple._results import Potentials
 
 # The uniform plan turns unstable at the critical β = n / (‖JAJ‖‖JBJ‖). A start below that lets the
 # large structure of the graphs settle before the detail.
@@ -37,7 +37,7 @@ _BLUR = 0.5
 class _State(NamedTuple):
     beta: Float[Array, ""]
     critical: Float[Array, ""]
-    init: Coupling
+    init: Potentials
     left: Float[Array, "k n"]  # the prior and the noise are leftᵀ right
     right: Float[Array, "k n"]
 
@@ -94,7 +94,7 @@ class Annealed(Matcher):
         diffuse = jnp.square(result.plan).sum() < _DIFFUSE * polytope.mass()
         return result.plan, state._replace(
             beta=beta * jnp.where(beta > _FROZEN * state.scale(), jnp.square(growth), growth),
-            init=carried(result),
+            init=result.potentials,
             left=jnp.where(diffuse, state.left, 0),
         )
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcouple._maps import adaptive_softassign
-from jaxcouple._marginals import log_size
 from jaxcouple._matching.loop import Matcher, Start
-from jaxcouple._matching.methods.directions import DENSE, ROUGH, carried, cold, standardised
+from jaxcouple._matching.methods.directions import DENSE, ROUGH, cold, standardised
 from jaxcouple._matching.problem.graphs import Graphs
 from jaxcouple._matching.problem.polytope import Polytope
 from jaxcouple._numerics import positive
-from jaxcouple._results import Coupling
+from jaxcouple._problem.weights import log_size
+from jaxcouple._results import Potentials
 
 # Its authors' first γ, and how far below the last step's γ the next search starts.
 _FIRST, _BACK = 5.0, 5.0
@@ -22,7 +22,7 @@ _FIRST, _BACK = 5.0, 5.0
 
 class _State(NamedTuple):
     gamma: Float[Array, ""]
-    init: Coupling
+    init: Potentials
 
 
 @jax.tree_util.register_dataclass
@@ -55,4 +55,4 @@ class ASM(Matcher):
             score, p, q, eta=self.eta, gamma=state.gamma, method=DENSE, tol=ROUGH, init=state.init
         )
         gamma = jnp.maximum(result.strength / log_size(polytope.p, polytope.q) - _BACK, _FIRST)
-        return result.plan, _State(gamma, carried(result))
+        return result.plan, _State(gamma, result.potentials)

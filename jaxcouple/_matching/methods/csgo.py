@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcouple._marginals import log_size
 from jaxcouple._matching.loop import Matcher, Start
-from jaxcouple._matching.methods.directions import carried, cold, softassign, standardised
+from jaxcouple._matching.methods.directions import cold, softassign, standardised
 from jaxcouple._matching.problem.graphs import Graphs
 from jaxcouple._matching.problem.polytope import Polytope
 from jaxcouple._numerics import positive
-from jaxcouple._results import Coupling
+from jaxcouple._problem.weights import log_size
+from jaxcouple._results import Potentials
 
 # Its authors' γ, without and with node attributes.
 _PLAIN, _ATTRIBUTED = 60.0, 10.0
@@ -21,7 +21,7 @@ _PLAIN, _ATTRIBUTED = 60.0, 10.0
 
 class _State(NamedTuple):
     beta: Float[Array, ""]
-    init: Coupling
+    init: Potentials
 
 
 @jax.tree_util.register_dataclass
@@ -52,4 +52,4 @@ class CSGO(Matcher):
 
     def direction(self, score: Array, polytope: Polytope, state: _State) -> tuple[Array, _State]:
         result = softassign(standardised(score, polytope), polytope, state.beta, state.init)
-        return result.plan, state._replace(init=carried(result))
+        return result.plan, state._replace(init=result.potentials)

@@ -7,8 +7,8 @@ from jaxtyping import Array, Float
 
 from jaxcouple import _maps
 from jaxcouple._matching.problem.polytope import Polytope
-from jaxcouple._results import Coupling, warm_start
-from jaxcouple._solvers.psn import PSN
+from jaxcouple._results import Coupling, Potentials
+from jaxcouple._solvers.methods.psn import PSN
 
 # The potentials go on improving from one matching step to the next.
 ROUGH, _STEPS = 3e-3, 300
@@ -25,17 +25,12 @@ def standardised(score: Float[Array, "n n"], polytope: Polytope) -> Float[Array,
     return (score - low) / jnp.where(high > low, high - low, 1)
 
 
-def cold(polytope: Polytope) -> Coupling:
+def cold(polytope: Polytope) -> Potentials:
     """An `init` that stands for none."""
-    return warm_start(polytope.p, polytope.q, jnp.asarray(jnp.inf, polytope.p.dtype))
+    return Potentials.cold(polytope.p.size, polytope.q.size, polytope.p.dtype)
 
 
-def carried(result: Coupling) -> Coupling:
-    """An `init` for the next step."""
-    return warm_start(result.row_potential, result.col_potential, result.epsilon)
-
-
-def softassign(score: Array, polytope: Polytope, beta: Array, init: Coupling) -> Coupling:
+def softassign(score: Array, polytope: Polytope, beta: Array, init: Potentials) -> Coupling:
     options: dict[str, Any] = dict(beta=beta, method=DENSE, tol=ROUGH, max_iter=_STEPS, init=init)
     return _maps.softassign(score, polytope.p, polytope.q, **options)
 

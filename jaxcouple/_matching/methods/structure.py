@@ -1,9 +1,9 @@
 """What a graph's own structure tells before any matching: where to start, and who may be who."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
+from jaxcouple._loops import repeat
 from jaxcouple._matching.problem.adjacency import Adjacency
 
 # Enough power iterations for a norm within a few percent, which is all a schedule needs.
@@ -42,7 +42,7 @@ def centred_norm(adjacency: Adjacency, nodes: Float[Array, " n"], probe: Array) 
         image = centred(adjacency.right(row / jnp.maximum(jnp.linalg.norm(row), 1e-30)))
         return centred(adjacency.transposed().right(image))
 
-    return jnp.sqrt(jnp.linalg.norm(lax.fori_loop(0, _POWER_STEPS, step, centred(probe[None]))))
+    return jnp.sqrt(jnp.linalg.norm(repeat(_POWER_STEPS, step, centred(probe[None]))))
 
 
 def profile(adjacency: Adjacency, nodes: Float[Array, " n"]) -> Float[Array, "hops n"]:
@@ -69,4 +69,4 @@ def profile(adjacency: Adjacency, nodes: Float[Array, " n"]) -> Float[Array, "ho
         return walks, known.at[index].set(new[0] / jnp.sqrt(_mean(new * new, nodes) + _ALIKE**2))
 
     start = ones, jnp.zeros((_HOPS, len(nodes)), nodes.dtype)
-    return sign * lax.fori_loop(0, _HOPS, hop, start)[1]
+    return sign * repeat(_HOPS, hop, start)[1]

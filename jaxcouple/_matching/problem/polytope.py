@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcouple._costs.dense import Matrix
+from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._exact.rounding import shortfall
 from jaxcouple._numerics import finite, inverse
 

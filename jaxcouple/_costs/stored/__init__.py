@@ -1,0 +1,1 @@
+"""Costs and operators that are stored: as a matrix, or as a list of entries."""

@@ -1,0 +1,126 @@
+"""From checked arguments to a `Coupling`: pose the problem, solve it, package the result."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxcouple._arguments import Arguments
+from jaxcouple._costs.base import Operator
+from jaxcouple._derivatives import dual_value, optimum, tracked
+from jaxcouple._numerics import differentiated_as, divide, held_where
+from jaxcouple._problem.base import Dual, Offsets, Problem, Regulariser, Sides, distance
+from jaxcouple._problem.start import Start, Warm, cold_start
+from jaxcouple._problem.weights import log_size, normalised
+from jaxcouple._results import Coupling, Status, has_failed, voided
+from jaxcouple._solvers.choose import solve
+from jaxcouple._solvers.solution import Solution
+
+
+class Posed:
+    """The arguments as a minimisation at mass 1, whose strength is still to be given."""
+
+    def __init__(self, regulariser: Regulariser, arguments: Arguments) -> None:
+        self.regulariser, self.arguments = regulariser, arguments
+        given, rows, cols, *_ = arguments
+        self.weights = normalised(given.shape, given.dtype, rows, cols, ones=given.sign < 0)
+        self.mass = jnp.where(self.weights.mass > 0, self.weights.mass, 1)  # safe to divide by
+        self.cost = given.posed(self.weights.p, self.weights.q)
+
+    def log_size(self) -> Array:
+        return log_size(self.weights.p, self.weights.q)
+
+    def problem(self, beta: Array) -> tuple[Problem, Start]:
+        """The problem at β = 1/ε, and its start, whose status holds every fault so far."""
+        _, rows, cols, method, (tol, max_iter), _ = self.arguments
+        unit_beta, _ = self.regulariser.unit_mass(*lax.stop_gradient((beta, self.mass)))
+        valid = (unit_beta > 0) & (unit_beta < jnp.inf)
+        unit_beta, gain = self.regulariser.unit_mass(jnp.where(valid, beta, 1), self.mass)
+        p, q, _, status = self.weights
+        marginals = rows._posed(p, -gain), cols._posed(q, jnp.zeros_like(gain))
+        problem = Problem(self.cost, self.regulariser, *marginals, unit_beta)
+
+        cold = cold_start(lax.stop_gradient(problem))
+        valid &= (tol >= 0) & (max_iter >= 0) & method.valid()
+        status = jnp.where(valid, jnp.maximum(cold.status, status), Status.INVALID)
+        return problem, Start(cold._replace(status=status.astype(jnp.int32)), self._warm())
+
+    def _warm(self) -> Warm | None:
+        if (init := self.arguments.init) is None:
+            return None
+        epsilon = jnp.maximum(init.epsilon, jnp.finfo(self.mass.dtype).tiny)  # exact results have 0
+        beta, _ = self.regulariser.unit_mass(1 / epsilon, self.mass)
+        _, gain = self.regulariser.unit_mass(jnp.where(beta > 0, 1 / epsilon, 1), self.mass)
+        return Warm(init.row_potential - gain, init.col_potential, beta)
+
+    def solve(self, beta: Array, strength: Array, epsilon: Array) -> Coupling:
+        """The coupling at β = 1/ε. `strength` and `epsilon` are only reported."""
+        problem, start = self.problem(beta)
+        solution = solve(self.arguments.method, problem, start, self.arguments.stop)
+        return self.package(problem, solution, strength, epsilon)
+
+    def package(
+        self, problem: Problem, solution: Solution, strength: Array, epsilon: Array
+    ) -> Coupling:
+        """Attach the derivatives, measure the plan, and restore the user's mass and sign."""
+        (anchor, offsets, iterations, status, ceiling), given = solution, self.arguments.given
+        failed, unrolled = has_failed(status), self.arguments.method.unrolled
+        kept = lax.stop_gradient(jnp.where(ceiling < problem.beta, ceiling / problem.beta, 1))
+        reported = strength * kept, epsilon / kept, self.weights.mass, self.mass
+        # A failed member's arithmetic may give NaN, which must not reach a shared parameter's
+        # gradient. Its small inputs are cut off, and its cost by forbidding every pair.
+        strength, epsilon, mass, safe_mass = held_where(failed, reported)
+        problem = solution.solved(problem).held_if(failed)
+        anchor = anchor._replace(shift=jnp.where(failed, -jnp.inf, anchor.shift))
+        p, q, beta = problem.p, problem.q, problem.beta
+
+        offsets = offsets if unrolled else tracked(problem, anchor, offsets)
+        dual = problem.dual(anchor)
+        plan = dual.plan(offsets).scaled(jnp.full_like(p, mass), jnp.ones_like(q))
+        plan, presented = given.presented(plan, failed, p, q)
+        rows, cols, linear = lax.stop_gradient(self.cost).measure(lax.stop_gradient(plan))
+        sums = lax.stop_gradient(Sides(rows / safe_mass, cols / safe_mass))
+        error = lax.stop_gradient(distance(sums, dual.wanted(offsets, sums)))
+
+        if unrolled:
+            value, twin = dual_value(problem, anchor, offsets), self.cost.inner(plan)
+        else:
+            value = optimum(problem, anchor, offsets, sums)
+            twin = _linear_twin(dual, offsets, plan, mass)
+        _, gain = self.regulariser.unit_mass(beta, safe_mass)
+        objective = safe_mass * (value + gain)
+        if problem.hard is not True:  # the mass terms of KL(P | pqᵀ)
+            objective += divide(mass * (safe_mass * q.sum() - 1), beta)
+        f, g = problem.potentials(anchor, offsets)
+        gauge = problem.hard * (g * q).sum()
+        result = Coupling(
+            plan=presented,
+            row_potential=jnp.where(p > 0, f + gauge + gain, 0),
+            col_potential=jnp.where(q > 0, g - gauge, 0),
+            linear=given.sign * differentiated_as(linear, twin),
+            objective=given.sign * objective,
+            strength=strength,
+            epsilon=epsilon,
+            error=error,
+            iterations=iterations,
+            status=verdict(status, error, self.arguments.stop.tol),
+        )
+        return voided(result)
+
+
+def _linear_twin(dual: Dual, offsets: Offsets, plan: Operator, mass: Array) -> Array:
+    """⟨plan, cost⟩ at a solution, in a form whose derivative keeps its digits.
+
+    The plan's derivative is of order 1/ε. Taking the anchor out of the cost leaves a factor of
+    order ε for it to multiply, where the cost itself would magnify rounding.
+    """
+    problem, anchor = dual.problem, dual.anchor
+    f, g = problem.potentials(anchor)
+    rows, cols = dual.wanted(offsets, Sides(*dual.plan(offsets).sums()))
+    return problem.cost.inner(plan, anchor) + mass * ((f * rows).sum() + (g * cols).sum())
+
+
+def verdict(status: Array, error: Array, tol: Array) -> Array:
+    """The status to report. Only the returned plan's own error can make it `CONVERGED`."""
+    short = jnp.where(status == Status.CONVERGED, Status.STALLED, status)
+    met = (status <= Status.MAX_ITER) & (error <= tol)
+    return jnp.where(met, Status.CONVERGED, short).astype(jnp.int32)

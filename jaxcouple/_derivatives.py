@@ -1,0 +1,112 @@
+"""The one derivative rule, for both regularisers, every mode and every order.
+
+At a solution the marginals' residual is 0. When the problem changes, the potentials must move so
+that it stays 0, and that move solves the linear system of `_linear`. The rule supplies only this
+move; the plan and the values are plain JAX functions of it.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array
+
+from jaxcouple._costs.anchor import Anchor
+from jaxcouple._linear.system import Accuracy, LinearSolver, System
+from jaxcouple._numerics import divide
+from jaxcouple._problem.base import Change, Offsets, Problem, Sides
+from jaxcouple._sharding import standard_promotion
+from jaxcouple._solvers.choose import linear_solver
+
+Out = TypeVar("Out")
+
+# By dtype: the share by which the diagonal is raised, since a sharp plan falls into nearly separate
+# blocks and makes the system singular, and CG's relative residual.
+_RIDGE = {"float32": 1e-6, "float64": 1e-13}
+_RTOL = {"float32": 1e-4, "float64": 1e-11}
+# The sparse system drops the entries under this share of the ridge.
+_DROPPED = 0.1
+# Exact CG needs n steps at most; rounding can make that several times more.
+_STEPS_PER_COLUMN, _EXTRA_STEPS = 10, 100
+
+
+def _solve(solver: LinearSolver, system: System, rhs: Change) -> Change:
+    dtype, steps = rhs.col.dtype, _STEPS_PER_COLUMN * rhs.col.size + _EXTRA_STEPS
+    droppable = jnp.asarray(_DROPPED * _RIDGE[dtype.name], dtype)
+    accuracy = Accuracy(_RTOL[dtype.name], steps, True, (droppable,))
+    scale = sum(jnp.abs(part).max() for part in jax.tree.leaves(rhs))
+    scale = jnp.where(scale > 0, scale, 1)
+    unit = solver.solve(lambda _: system, jax.tree.map(lambda part: part / scale, rhs), accuracy)
+    return jax.tree.map(lambda part: part * scale, unit)
+
+
+def _partial_jvp(function: Callable[[Problem], Out], problem: Problem, tangent: Problem) -> Out:
+    """The JVP in the problem, spending nothing on the inputs that are not perturbed."""
+    leaves, tree = jax.tree.flatten(problem)
+    dots = enumerate(jax.tree.leaves(tangent))
+    moving = {i: dot for i, dot in dots if not isinstance(dot, SymbolicZero)}
+
+    def of_moving(values: dict[int, Array]) -> Out:
+        return function(
+            jax.tree.unflatten(tree, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+
+
+@jax.custom_jvp
+def tracked(problem: Problem, anchor: Anchor, offsets: Offsets) -> Offsets:
+    """The same offsets, with the derivatives of the exact solution of `problem`."""
+    return offsets
+
+
+@partial(tracked.defjvp, symbolic_zeros=True)
+@standard_promotion()
+def _tracked_jvp(primals: tuple, tangents: tuple) -> tuple[Offsets, Offsets]:
+    problem, anchor, _ = primals
+    # The rule calls the function it differentiates, and that gives every higher order.
+    offsets = tracked(*primals)
+
+    def residual(problem: Problem) -> Sides:
+        dual = problem.dual(anchor)
+        sums = Sides(*dual.plan(offsets).sums())
+        return jax.tree.map(jnp.subtract, dual.wanted(offsets, sums), sums)
+
+    weights = problem.dual(anchor).jacobian(offsets)
+    row_gain, row_slope = problem.rows.linearised(weights.sums.row, problem.beta)
+    col_gain, col_slope = problem.cols.linearised(weights.sums.col, problem.beta)
+    system = System.of(weights, Sides(row_slope, col_slope), _RIDGE[problem.p.dtype.name])
+    rows, cols = _partial_jvp(residual, problem, tangents[0])
+    solve = partial(_solve, linear_solver(problem), lax.stop_gradient(system))
+    rhs = Change(row_gain * rows, col_gain * cols)
+    step = lax.custom_linear_solve(system.apply, rhs, lambda _, rhs: solve(rhs), symmetric=True)
+    no_step = jax.tree.map(jnp.zeros_like, step)
+    return offsets, jax.jvp(partial(problem.regulariser.moved, offsets), (no_step,), (step,))[1]
+
+
+def dual_value(
+    problem: Problem, anchor: Anchor, offsets: Offsets, sums: Sides | None = None
+) -> Array:
+    """The dual value. The plan's sums are computed, unless they are already known."""
+    dual, beta, (f, g) = problem.dual(anchor), problem.beta, problem.potentials(anchor, offsets)
+    sums = sums or Sides(*dual.plan(offsets).sums())
+    terms = problem.rows.value(f, sums.row, beta) + problem.cols.value(g, sums.col, beta)
+    return terms - divide(dual.penalty(offsets, sums), beta)
+
+
+@jax.custom_jvp
+def optimum(problem: Problem, anchor: Anchor, offsets: Offsets, sums: Sides) -> Array:
+    """The dual value at a solution. It is flat in the offsets, so its gradient needs no solve."""
+    return dual_value(problem, anchor, offsets, sums)
+
+
+@partial(optimum.defjvp, symbolic_zeros=True)
+@standard_promotion()
+def _optimum_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    problem, anchor, offsets, _ = primals
+    slope = _partial_jvp(lambda moved: dual_value(moved, anchor, offsets), problem, tangents[0])
+    return optimum(*primals), slope

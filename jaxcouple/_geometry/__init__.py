@@ -1,1 +1,0 @@
-"""The two regularisers, each as a plan, a dual value and Newton weights of the potentials."""

@@ -1,0 +1,1 @@
+"""The one linear system, and the ways to solve it."""

@@ -1,0 +1,1 @@
+"""A problem: a cost, a regulariser, two marginals and a strength."""

@@ -1,0 +1,187 @@
+"""A problem, and what its regulariser gives the solvers."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple, Protocol
+
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxcouple._costs.anchor import Anchor
+from jaxcouple._costs.base import Cost, Operator
+from jaxcouple._numerics import divide, held_where
+from jaxcouple._problem.marginals import Marginal
+
+
+class Problem(NamedTuple):
+    """Minimise ⟨P, cost⟩ + Ω(P)/β, subject to the marginals. The rows' weights add up to 1."""
+
+    cost: Cost
+    regulariser: "Regulariser"
+    rows: Marginal
+    cols: Marginal
+    beta: Float[Array, ""]
+
+    @property
+    def p(self) -> Float[Array, " m"]:
+        return self.rows.weights
+
+    @property
+    def q(self) -> Float[Array, " n"]:
+        return self.cols.weights
+
+    @property
+    def hard(self) -> Array | bool:
+        """Whether both marginals are constraints. Then f + t and g − t solve it as f and g do."""
+        return self.rows.hard & self.cols.hard
+
+    @property
+    def T(self) -> "Problem":
+        return self._replace(cost=self.cost.T, rows=self.cols, cols=self.rows)
+
+    def held_if(self, failed: Array) -> "Problem":
+        """The same, with no derivative in the marginals or in β if it has failed."""
+        rows, cols, beta = held_where(failed, (self.rows, self.cols, self.beta))
+        return self._replace(rows=rows, cols=cols, beta=beta)
+
+    def dual(self, anchor: Anchor) -> "Dual":
+        return self.regulariser.dual(self, anchor)
+
+    def potentials(self, anchor: Anchor, offsets: "Offsets | None" = None) -> "Sides":
+        """f and g. With hard marginals, ⟨g, q⟩ is roughly 0, so that they keep their digits."""
+        f, g = anchor.rounded(self.hard * lax.stop_gradient((anchor.col.high * self.q).sum()))
+        if offsets is None:
+            return Sides(f, g)
+        row, col = (divide(shift, self.beta) for shift in self.regulariser.shifts(offsets))
+        return Sides(f + row, g + col)
+
+
+class Sides(NamedTuple):
+    """A vector for the rows and one for the columns."""
+
+    row: Float[Array, " m"]
+    col: Float[Array, " n"]
+
+
+class Offsets(NamedTuple):
+    """A stage's unknowns: how far the potentials are from the anchor, in the regulariser's form."""
+
+    row: Float[Array, " m"]
+    col: Float[Array, " n"]
+
+
+class Change(NamedTuple):
+    """A step in βf and βg, or a change of the marginals. `row` is None where rows stay optimal."""
+
+    row: Float[Array, " m"] | None
+    col: Float[Array, " n"]
+
+
+class Point(NamedTuple):
+    """Offsets, with what was measured there."""
+
+    offsets: Offsets
+    sums: Sides
+    penalty: Float[Array, ""] | None  # unless the sums tell it
+    error: Float[Array, ""]
+    near: Bool[Array, ""]  # whether the offsets are still small enough to work with
+
+
+class Weights(NamedTuple):
+    """The linear system's W = diag(left) M diag(right), with its sums."""
+
+    matrix: Operator
+    left: Float[Array, " m"]
+    right: Float[Array, " n"]
+    sums: Sides
+
+
+class Regulariser(Protocol):
+    """Ω. It holds no arrays, and is static."""
+
+    def dual(self, problem: Problem, anchor: Anchor) -> "Dual":
+        """The problem's dual, about an anchor. This makes a pass over a stored cost."""
+
+    def origin(self, problem: Problem) -> Offsets:
+        """The offsets of the anchor itself."""
+
+    def shifts(self, offsets: Offsets) -> Sides:
+        """How far the offsets move βf and βg."""
+
+    def moved(self, offsets: Offsets, step: Change) -> Offsets:
+        """The offsets after a step."""
+
+    def row_shift(self, problem: Problem, top: Float[Array, " m"]) -> Float[Array, " m"]:
+        """What to add to f before a stage, given each row's largest slack."""
+
+    def easy_beta(self, problem: Problem, spread: ArrayLike) -> Array:
+        """A β at which costs of this spread are solved from scratch in a few steps."""
+
+    def unit_mass(self, beta: Array, mass: Array) -> tuple[Array, Array]:
+        """The β of the same problem scaled to mass 1, and what f gains when it is scaled back."""
+
+
+class Dual(ABC):
+    """A problem's dual as a function of the offsets from an anchor.
+
+    `plan`, `penalty` and `jacobian` are differentiable in the problem and the offsets.
+    """
+
+    longest_step: ArrayLike  # in one potential; beyond it, the linear model is not worth trying
+
+    def __init__(self, problem: Problem, anchor: Anchor) -> None:
+        self.problem, self.anchor = problem, anchor
+        self.p, self.q, self.beta = problem.p, problem.q, problem.beta
+
+    @abstractmethod
+    def plan(self, offsets: Offsets) -> Operator:
+        """The plan at the offsets."""
+
+    @abstractmethod
+    def penalty(self, offsets: Offsets, sums: Sides) -> Float[Array, ""]:
+        """β × (the marginals' terms − the dual value), given the plan's sums."""
+
+    @abstractmethod
+    def jacobian(self, offsets: Offsets) -> Weights:
+        """W: the derivative of the row sums in βg."""
+
+    @abstractmethod
+    def start(self) -> Point:
+        """The point at the anchor. An infinite error means that the first sweep will measure it."""
+
+    @abstractmethod
+    def evaluate(self, offsets: Offsets) -> Point:
+        """Measure the offsets, or better ones that cost nothing more."""
+
+    @abstractmethod
+    def sweep(self, point: Point) -> Point:
+        """Improve the columns for the rows as they are, and then the rows."""
+
+    @abstractmethod
+    def residual(self, point: Point) -> Change:
+        """What the plan's sums lack, which is the gradient."""
+
+    @abstractmethod
+    def gain(self, start: Point, end: Point) -> Float[Array, ""]:
+        """β times the rise of the dual value."""
+
+    @abstractmethod
+    def model(self, point: Point, precise: bool) -> tuple[Weights, Sides]:
+        """Newton's W, in float32 unless `precise`, and what to add to the diagonal."""
+
+    def negligible(self, point: Point) -> ArrayLike:
+        """The columns that a Newton step need not answer, as they cannot matter at this error."""
+        return False
+
+    def wanted(self, offsets: Offsets, sums: Sides) -> Sides:
+        """The sums that the marginals ask for."""
+        if self.problem.hard is True:  # which only saves tracing the rest
+            return Sides(self.p, self.q)
+        problem, (f, g) = self.problem, self.problem.potentials(self.anchor, offsets)
+        return Sides(
+            problem.rows.wanted(f, sums.row, self.beta), problem.cols.wanted(g, sums.col, self.beta)
+        )
+
+
+def distance(a: Sides, b: Sides) -> Float[Array, ""]:
+    """The L1 distance, which is how the marginals' error is measured."""
+    return abs(a.row - b.row).sum() + abs(a.col - b.col).sum()

@@ -1,0 +1,49 @@
+"""Telling that the forbidden pairs leave no plan."""
+
+import math
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxcouple._costs.anchor import Anchor
+from jaxcouple._problem.base import Problem
+from jaxcouple._problem.start import Cold
+
+# Blocks whose weights differ by fewer roundings than this are not called infeasible.
+_ROUNDINGS = 16
+# The potentials of an infeasible problem part into a few groups, and this many levels find a gap.
+_LEVELS = 16
+
+
+def proves_infeasible(
+    problem: Problem, cold: Cold, anchor: Anchor, top: Float[Array, " m"]
+) -> Bool[Array, ""]:
+    """Hall's certificate: some columns want more mass than all the rows that may serve them have.
+
+    The potentials of such columns rise without bound, so the sets to try are those above a level.
+    With f the anchor's less `top`, each row's largest slack, f ⊕ g ≤ C. A row that may serve a
+    column above the level has therefore fallen by that much, less the spread.
+    """
+    p, q = problem.p, problem.q
+    eps = jnp.finfo(q.dtype).eps
+    fall = (cold.f - anchor.row.high) + (top - anchor.row.low)
+    rise = (anchor.col.high - cold.g) + anchor.col.low
+    extremes = jnp.stack([rise, -rise, jnp.abs(anchor.col.high)])  # one kernel to compile
+    high, depth, largest = extremes.max(1, where=q > 0, initial=-jnp.inf)
+    level = -depth + (high + depth) / _LEVELS * (jnp.arange(_LEVELS, dtype=q.dtype)[:, None] + 0.5)
+    # The terms that cancel in `fall` round too, and so does the anchor itself.
+    held = jnp.abs(anchor.row.high) + largest
+    sizes = jnp.maximum(high, depth) + jnp.abs(top) + eps * held
+    margin = 2 * cold.spread + _ROUNDINGS * eps * sizes
+
+    def split(above: Array, weights: Array) -> Array:
+        return jnp.where(jnp.stack([above, ~above]), weights, 0).sum(-1)
+
+    (wanted, unwanted), (offered, withheld) = (
+        split(rise > level, q),
+        split(fall > level - margin, p),
+    )
+    # This is wanted − offered, in a form that the rounding of the totals cannot make positive.
+    drift = math.sqrt(p.size + q.size) * eps
+    excess = ((1 - drift) * wanted * withheld - offered * unwanted).max()
+    return problem.hard & (excess > _ROUNDINGS * eps)

@@ -1,0 +1,144 @@
+"""Entropy: plan = diag(p u) K diag(q v), with the kernel K = exp(β(f ⊕ g − C)) at the anchor.
+
+The offsets are the scalings u and v, so a stage takes one `exp` of the matrix and then only
+matrix-vector products. The rows are kept optimal, so the columns are the only unknowns.
+"""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcouple._costs.anchor import Anchor
+from jaxcouple._costs.base import Operator
+from jaxcouple._numerics import divide
+from jaxcouple._problem.base import (
+    Change,
+    Dual,
+    Offsets,
+    Point,
+    Problem,
+    Sides,
+    Weights,
+    distance,
+)
+
+# With |log v| under this, the entries of K that underflowed in float32 stay negligible.
+_REACH = 30.0
+# Scalings are clipped a little further out, so that a long step is seen to have left.
+_LIMIT = math.exp(_REACH + 4)
+# A row sum of K diag(q v) is raised to this, so that u is finite.
+_SMALLEST_SUM = 1e-30
+# Sinkhorn needs only a few sweeps while β times the spread of the costs is under this.
+_EASY = 100.0
+# Newton's damping, per unit of error: enough to tame the weakly coupled blocks of a sharp plan.
+_DAMPING = 0.01
+# Columns that together weigh under this share of the error cannot be what holds it up.
+_NEGLIGIBLE = 1e-3
+
+
+def ratio(wanted: Array, sums: Array) -> Array:
+    """The factor that takes sums to the wanted ones; 1 where both are 0."""
+    tiny = jnp.finfo(sums.dtype).tiny
+    return (wanted + tiny) / (sums + tiny)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class KL:
+    """The `Regulariser` Ω(P) = Σ P log(P / pqᵀ)."""
+
+    def dual(self, problem: Problem, anchor: Anchor) -> "KLDual":
+        return KLDual(problem, anchor, problem.cost.kernel(anchor, problem.beta))
+
+    def origin(self, problem: Problem) -> Offsets:
+        return Offsets(jnp.ones_like(problem.p), jnp.ones_like(problem.q))
+
+    def shifts(self, offsets: Offsets) -> Sides:
+        return Sides(jnp.log(offsets.row), jnp.log(offsets.col))
+
+    def moved(self, offsets: Offsets, step: Change) -> Offsets:
+        u = offsets.row if step.row is None else offsets.row * jnp.exp(step.row)
+        return Offsets(u, offsets.col * jnp.exp(step.col))
+
+    def row_shift(self, problem: Problem, top: Float[Array, " m"]) -> Float[Array, " m"]:
+        return -top  # every row of K peaks at 1
+
+    def easy_beta(self, problem: Problem, spread: ArrayLike) -> Array:
+        return jnp.divide(_EASY, spread)
+
+    def unit_mass(self, beta: Array, mass: Array) -> tuple[Array, Array]:
+        return beta, -divide(jnp.log(mass), beta)
+
+
+class KLDual(Dual):
+    # Half the reach. Neighbouring columns move together, so steps this long are often accepted.
+    longest_step = 16.0
+
+    def __init__(self, problem: Problem, anchor: Anchor, kernel: Operator) -> None:
+        super().__init__(problem, anchor)
+        self.kernel, self.kernel32 = kernel, kernel.astype(jnp.float32)
+        self.f, self.g = anchor.rounded()
+
+    def plan(self, offsets: Offsets) -> Operator:
+        return self.kernel.scaled(self.p * offsets.row, self.q * offsets.col)
+
+    def penalty(self, offsets: Offsets, sums: Sides) -> Array:
+        return (sums.row - self.p).sum()
+
+    def jacobian(self, offsets: Offsets) -> Weights:
+        sums = Sides(*self.plan(offsets).sums())
+        return Weights(self.kernel, self.p * offsets.row, self.q * offsets.col, sums)
+
+    def start(self) -> Point:
+        unknown = jnp.full_like(self.beta, jnp.inf)
+        return Point(KL().origin(self.problem), Sides(self.p, self.q), None, unknown, unknown > 0)
+
+    def evaluate(self, offsets: Offsets) -> Point:
+        """Take v, and the u that is optimal for it."""
+        v = jnp.clip(offsets.col, 1 / _LIMIT, _LIMIT)
+        right = self.q * v
+
+        def visit(rows: Operator, p: Array, f: Array) -> tuple[tuple[Array, Array], Array]:
+            sums = rows.row_sums(right)
+            u = self.problem.rows.proxdiv(1 / jnp.maximum(sums, _SMALLEST_SUM), f, self.beta)
+            u = jnp.where(p > 0, u, 1)
+            return (u, p * (u * sums)), rows.col_sums(p * u)
+
+        by_row, col_sums = self.kernel.by_rows(visit, self.p, self.f)
+        u, row_sums = by_row
+        offsets, sums = Offsets(u, v), Sides(row_sums, self.q * (v * col_sums))
+        error = distance(sums, self.wanted(offsets, sums))
+        point = Point(offsets, sums, None, error, error >= 0)
+        # A negligible column that lags would end every stage at once, so it may stay clipped.
+        near = self.negligible(point) | (jnp.maximum(v, 1 / v) < math.exp(_REACH))
+        return point._replace(near=near.all())
+
+    def sweep(self, point: Point) -> Point:
+        v = point.offsets.col
+        best = self.problem.cols.proxdiv(v * ratio(self.q, point.sums.col), self.g, self.beta)
+        known = (point.error < jnp.inf) & (self.q > 0)
+        return self.evaluate(point.offsets._replace(col=jnp.where(known, best, v)))
+
+    def negligible(self, point: Point) -> Array:
+        most = jnp.maximum(self.wanted(point.offsets, point.sums).col, point.sums.col)
+        return most < _NEGLIGIBLE / self.q.size * point.error
+
+    def residual(self, point: Point) -> Change:
+        return Change(None, self.wanted(point.offsets, point.sums).col - point.sums.col)
+
+    def gain(self, start: Point, end: Point) -> Array:
+        before, after = (self.wanted(point.offsets, point.sums) for point in (start, end))
+        step = jax.tree.map(jnp.subtract, KL().shifts(end.offsets), KL().shifts(start.offsets))
+        rows = self.problem.rows.rise(before.row, step.row, self.beta) - (after.row - before.row)
+        return rows.sum() + self.problem.cols.rise(before.col, step.col, self.beta).sum()
+
+    def model(self, point: Point, precise: bool) -> tuple[Weights, Sides]:
+        (u, v), wanted = point.offsets, self.wanted(point.offsets, point.sums)
+        kernel = self.kernel if precise else self.kernel32
+        _, rows = self.problem.rows.linearised(wanted.row, self.beta)
+        _, cols = self.problem.cols.linearised(jnp.maximum(wanted.col, point.sums.col), self.beta)
+        extra = Sides(jnp.zeros_like(u) + rows, cols + _DAMPING * point.error * wanted.col)
+        return Weights(kernel, self.p * u, self.q * v, Sides(wanted.row, point.sums.col)), extra

@@ -1,0 +1,116 @@
+"""A marginal that is a penalty: ρ KL(sums | weights) (Chizat, Peyré, Schmitzer and Vialard)."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcouple._inputs import Values, as_array
+from jaxcouple._numerics import divide
+
+# By dtype, the ρ/ε under which a potential's rounding, over ρ, would exceed the default tolerance.
+_RESOLVED = {"float32": 1.0, "float64": 2e-5}
+# The largest ρ/ε, which stands in for inf: its square is still a float32.
+_HARDEST = 1e18
+# A line whose potential is this many (ρ + ε) asks for less than a rounding of its weight.
+_SATURATED = 40.0
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Relaxed:
+    """In place of `p` or `q`: the sums may differ from the weights, at a price.
+
+    The objective gains ρ KL(sums | weights), where KL(x | y) = Σ x log(x/y) − x + y, and its
+    entropy becomes KL(plan | pqᵀ) in the same form. The totals need not agree.
+
+    Attributes:
+        weights: By default all 1 for the maps, and uniform probabilities for transport. A 0 masks.
+        rho: The price, in the units of the cost. inf is a hard marginal, and 0 a free one.
+
+    Example:
+        >>> import jaxcouple as jc
+        >>> cost = [[0, 1], [1, 0], [9, 9]]  # the last row is an outlier
+        >>> result = jc.entropic_transport(cost, jc.Relaxed(rho=1.0), epsilon=0.1)
+        >>> print(result.check().plan.sum(1))
+        [0.5 0.5 0. ]
+    """
+
+    weights: Values | None = None
+    _: KW_ONLY
+    rho: ArrayLike
+
+    _if_not_an_array: ClassVar[str] = (
+        "Only entropic_transport, softassign and project_kl take it, as p or q."
+    )
+
+    def _checked(self, name: str, weights: Array | None, dtype: DTypeLike) -> Self:
+        return type(self)(weights, rho=as_array(f"{name}.rho", self.rho, (), dtype))
+
+    def _valid(self) -> Array:
+        return jnp.greater_equal(self.rho, 0)
+
+    def _posed(self, weights: Array, level: Array) -> "Penalised":
+        return Penalised(weights, jnp.where(self._valid(), self.rho, 1), level)
+
+
+class Penalised(NamedTuple):
+    """The `Marginal` that asks for weights × exp(−(potential − level) / ρ)."""
+
+    weights: Float[Array, " k"]
+    rho: Float[Array, ""]
+    level: Float[Array, ""]  # what scaling the problem to mass 1 has added to the potential
+
+    @property
+    def hard(self) -> Array:
+        return self.rho == jnp.inf
+
+    def _prices(self, beta: Array) -> tuple[Array, Array]:
+        """ρ/ε within what floats can hold, and the same, held fixed, within what they resolve."""
+        price = beta * jnp.minimum(self.rho, lax.stop_gradient(_HARDEST / beta))
+        price += jnp.finfo(beta.dtype).eps
+        return price, lax.stop_gradient(jnp.maximum(price, _RESOLVED[beta.dtype.name]))
+
+    def _exponent(self, potential: Array, sums: Array, beta: Array) -> Array:
+        """log(wanted / weights). At a small ρ the plan's sums take the share that ρ cannot."""
+        (price, resolved), real = self._prices(beta), self.weights > 0
+        least = jnp.finfo(sums.dtype).tiny
+        held = jnp.log(divide(jnp.maximum(sums, least), jnp.where(real, self.weights, 1)))
+        exponent = ((resolved - price) * held - beta * (potential - self.level)) / resolved
+        return jnp.where(real, exponent, 0)
+
+    def wanted(self, potential: Array, sums: Array, beta: Array) -> Array:
+        return self.weights * jnp.exp(self._exponent(potential, sums, beta))
+
+    def linearised(self, sums: Array, beta: Array) -> tuple[Array, Array]:
+        price, resolved = self._prices(beta)
+        return divide(resolved, price), divide(sums, price)
+
+    def proxdiv(self, scaling: Array, potential: Array, beta: Array) -> Array:
+        price, _ = self._prices(beta)
+        scaling = jnp.minimum(scaling, jnp.finfo(scaling.dtype).max)
+        return jnp.exp((price * jnp.log(scaling) - beta * (potential - self.level)) / (price + 1))
+
+    def shortfall(self, potential: Array, beta: Array) -> Array:
+        return divide(potential - self.level, self._prices(beta)[0] + 1)
+
+    def value(self, potential: Array, sums: Array, beta: Array) -> Array:
+        """⟨wanted, potential⟩ + ρ KL(wanted | weights), which is flat in `wanted`."""
+        rho, exponent = divide(self._prices(beta)[0], beta), self._exponent(potential, sums, beta)
+        terms = jnp.exp(exponent) * (potential - self.level + rho * exponent)
+        return (self.weights * (terms - rho * jnp.expm1(exponent) + self.level)).sum()
+
+    def rise(self, wanted: Array, step: Array, beta: Array) -> Array:
+        _, price = self._prices(beta)
+        return -price * wanted * jnp.expm1(-step / price)
+
+    def demand(self, potential: Array, beta: Array) -> tuple[Array, Array]:
+        elasticity = beta / self._prices(beta)[0]
+        return jax.nn.logsumexp(elasticity * (self.level - potential), b=self.weights), elasticity
+
+    def saturation(self, beta: Array) -> Array:
+        return self.level + _SATURATED * (self._prices(beta)[0] + 1) / beta

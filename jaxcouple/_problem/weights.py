@@ -1,0 +1,96 @@
+"""Defaults, masks and checks for the two weight vectors."""
+
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int
+
+from jaxcouple._inputs import Values
+from jaxcouple._numerics import divide
+from jaxcouple._problem.marginals import Exact, Marginal
+from jaxcouple._results import NO_FAULT, Status
+
+# Totals that differ by less than this fraction are taken to differ by rounding.
+_TOTALS_AGREE = 1e-3
+
+
+class Side(Protocol):
+    """A marginal as the user gives it. A pytree."""
+
+    @property
+    def weights(self) -> Values | None: ...
+
+    def _checked(self, name: str, weights: Array | None, dtype: DTypeLike) -> "Side":
+        """The same with these checked weights, and its other numbers checked too."""
+
+    def _valid(self) -> Array | bool:
+        """Whether those other numbers are in range."""
+
+    def _posed(self, weights: Array, level: Array) -> Marginal:
+        """The marginal at mass 1, where its potential is higher by `level`."""
+
+
+class Plain(NamedTuple):
+    """The `Side` of plain weights, or of none."""
+
+    weights: Values | None
+
+    def _checked(self, name: str, weights: Array | None, dtype: DTypeLike) -> "Plain":
+        return Plain(weights)
+
+    def _valid(self) -> bool:
+        return True
+
+    def _posed(self, weights: Array, level: Array) -> Exact:
+        return Exact(weights)
+
+
+class Normalised(NamedTuple):
+    """Both sides' weights over the rows' total, `mass`. They are 0 where masked."""
+
+    p: Float[Array, " m"]
+    q: Float[Array, " n"]
+    mass: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+def _split(weights: Values, dtype: DTypeLike) -> tuple[Array, Array, Array]:
+    """The probabilities, the total, and whether the weights were valid."""
+    array = jnp.asarray(weights, dtype)
+    array = jnp.where(array > 0, array, jnp.where(array == 0, 0, jnp.inf))
+    valid = jnp.isfinite(array.sum())
+    total = jnp.where(valid, array.sum(), 0)
+    return divide(jnp.where(valid, array, 0), jnp.where(total > 0, total, 1)), total, valid
+
+
+def normalised(
+    shape: tuple[int, ...], dtype: DTypeLike, rows: Side, cols: Side, ones: bool = False
+) -> Normalised:
+    """Complete and check the weights. Missing ones are probabilities, or with `ones` all 1.
+
+    Between two plain sides, a missing one takes the other's total, and the rows' comes first.
+    """
+
+    def split(side: Side, size: int) -> tuple[Array, Array, Array | bool]:
+        if side.weights is not None:
+            return _split(side.weights, dtype)
+        return jnp.full(size, 1 / size, dtype), jnp.asarray(size if ones else 1, dtype), True
+
+    (p, p_total, p_valid), (q, q_total, q_valid) = split(rows, shape[0]), split(cols, shape[1])
+    hard = rows._posed(p, p_total).hard & cols._posed(q, q_total).hard
+    if hard is True and cols.weights is None:
+        q, q_total = jnp.where(p_total > 0, q, 0), p_total
+    elif hard is True and rows.weights is None:
+        p, p_total = jnp.where(q_total > 0, p, 0), q_total
+    balanced = jnp.abs(p_total - q_total) <= _TOTALS_AGREE * jnp.maximum(p_total, q_total)
+    status = jnp.where(hard & ~balanced, Status.INFEASIBLE, NO_FAULT)
+    status = jnp.where(p_valid & q_valid & rows._valid() & cols._valid(), status, Status.INVALID)
+    if hard is not True:
+        q *= jnp.where(hard, 1, divide(q_total, jnp.where(p_total > 0, p_total, 1)))
+    return Normalised(p, q, p_total, status.astype(jnp.int32))
+
+
+def log_size(p: Array, q: Array) -> Float[Array, ""]:
+    """The log n of β = γ log n."""
+    return jnp.log(jnp.maximum(jnp.maximum((p > 0).sum(), (q > 0).sum()), 2).astype(p.dtype))

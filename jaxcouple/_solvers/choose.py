@@ -1,0 +1,58 @@
+"""The one place that picks a problem's solvers, from the method, the cost's kind and the shape."""
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcouple._costs.cloud.cost import Cloud
+from jaxcouple._costs.stored.dense import Dense
+from jaxcouple._linear.cg import CG, MixedPrecision
+from jaxcouple._linear.sparsified import Sparsified, sparse_width
+from jaxcouple._linear.system import LinearSolver
+from jaxcouple._problem.base import Problem
+from jaxcouple._problem.start import Start
+from jaxcouple._results import has_failed
+from jaxcouple._solvers.driver import Stopping, run
+from jaxcouple._solvers.methods.base import Method, Staged
+from jaxcouple._solvers.methods.newton import Newton, NewtonSteps
+from jaxcouple._solvers.methods.psn import PSN, SweepsThenNewton
+from jaxcouple._solvers.methods.sinkhorn import Sweeps
+from jaxcouple._solvers.methods.symmetric import AveragedSweeps, Symmetric
+from jaxcouple._solvers.methods.unrolled import LogSweeps, Unrolled
+from jaxcouple._solvers.solution import Solution
+from jaxcouple._solvers.stage import StageSolver
+from jaxcouple._solvers.wrappers.continuation import Continuation
+from jaxcouple._solvers.wrappers.landmarks import WithLandmarks
+
+
+def linear_solver(problem: Problem, width: int | None = None, rough: bool = False) -> LinearSolver:
+    """For the derivative's system, or for Newton's, which is `rough`."""
+    if not isinstance(problem.cost, Dense):  # no other has a sparse or a float32 copy
+        return CG()
+    dense = MixedPrecision() if rough and problem.p.dtype == jnp.float64 else CG()
+    width = sparse_width(problem.p.size, problem.q.size) if width is None else int(width)
+    return Sparsified(width, dense) if width else dense
+
+
+def stage_solver(method: Staged, problem: Problem, start: Start) -> StageSolver:
+    match method, problem.cost:
+        case PSN(), Cloud(landmarks=landmarks) if landmarks and problem.hard is True:
+            return WithLandmarks(SweepsThenNewton(NewtonSteps(CG())), landmarks, start.cold.g)
+        case PSN(width=width), _:
+            return SweepsThenNewton(NewtonSteps(linear_solver(problem, width, rough=True)))
+        case Newton(width=width), _:
+            return NewtonSteps(linear_solver(problem, width, rough=True))
+        case Symmetric(), _:
+            return AveragedSweeps()
+    return Sweeps()
+
+
+def solve(method: Method, problem: Problem, start: Start, stop: Stopping) -> Solution:
+    """Run the method. Only one that is `unrolled` lets derivatives through."""
+    method, start, stop = lax.stop_gradient((method, start, stop))
+    if isinstance(method, Unrolled):
+        problem = problem.held_if(has_failed(start.cold.status))
+        return run(LogSweeps(start, method.steps), problem, stop)
+    assert isinstance(method, Staged)
+    problem = lax.stop_gradient(problem)
+    solver = Continuation(stage_solver(method, problem, start), method, problem, start)
+    return run(solver, problem, stop).solution

@@ -1,0 +1,35 @@
+"""The averaged iteration for a cloud's transport to itself (Knight, Ruiz and Uçar)."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+
+from jaxcouple._problem.base import Change, Dual
+from jaxcouple._solvers.driver import Stopping
+from jaxcouple._solvers.methods.sinkhorn import Sinkhorn
+from jaxcouple._solvers.stage import Iterate, StageSolver
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Symmetric(Sinkhorn):
+    """The method for p = q and a symmetric cost."""
+
+    max_iter = 1_000
+    patience = 10
+
+
+class AveragedSweeps(StageSolver):
+    """g ← (g + f) / 2, where f is optimal for g.
+
+    With a positive definite kernel, a step at least halves the error near the solution, at any β.
+    """
+
+    def step(self, problem: Dual, state: Iterate, stop: Stopping) -> Iterate:
+        (row, col, shift), offsets = problem.anchor, state.point.offsets
+        regulariser = problem.problem.regulariser
+        row_shift, col_shift = regulariser.shifts(offsets)
+        gap = problem.beta * ((row.high - col.high) + (row.low - col.low) + shift)
+        gap = jnp.where(problem.q > 0, gap + (row_shift - col_shift), 0)
+        return state.to(problem.evaluate(regulariser.moved(offsets, Change(None, gap / 2))))

@@ -1,0 +1,45 @@
+"""What a whole solve leaves."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxcouple._costs.anchor import Anchor
+from jaxcouple._costs.base import Operator
+from jaxcouple._problem.base import Offsets, Problem
+from jaxcouple._problem.start import Warm
+from jaxcouple._results import NO_FAULT
+
+# The status of a solve that has not ended.
+RUNNING = -1
+
+
+class Solution(NamedTuple):
+    """The last stage. `CONVERGED` only means that it ended: the plan's own error decides."""
+
+    anchor: Anchor
+    offsets: Offsets
+    iterations: Int[Array, ""]
+    status: Int[Array, ""]
+    ceiling: Float[Array, ""]  # the β at which the anchor ran out of digits, or inf
+
+    @classmethod
+    def at(cls, problem: Problem, f: Array, g: Array, fault: Array) -> Self:
+        """Before any step. It is running, unless there is a fault."""
+        status = jnp.where(fault == NO_FAULT, RUNNING, fault).astype(jnp.int32)
+        origin, ceiling = problem.regulariser.origin(problem), jnp.full_like(problem.beta, jnp.inf)
+        return cls(Anchor.of(f, g), origin, jnp.int32(0), status, ceiling)
+
+    def solved(self, problem: Problem) -> Problem:
+        """The problem at the β that this solves."""
+        beta = jnp.where(self.ceiling < problem.beta, self.ceiling, problem.beta)
+        return problem._replace(beta=beta)
+
+    def plan(self, problem: Problem) -> Operator:
+        return self.solved(problem).dual(self.anchor).plan(self.offsets)
+
+    def warm(self, problem: Problem) -> Warm:
+        """A start for the next solve."""
+        problem = self.solved(problem)
+        return Warm(*problem.potentials(self.anchor, self.offsets), problem.beta)

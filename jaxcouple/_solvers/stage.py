@@ -1,0 +1,34 @@
+"""A stage is a problem's dual at one β. This is what the solvers of a stage have in common."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcouple._problem.base import Dual, Point
+from jaxcouple._solvers.driver import Solver, Stopping
+
+
+class Iterate(NamedTuple):
+    point: Point
+    steps: Int[Array, ""]
+    rate: Float[Array, ""]  # the factor by which the last Newton step cut the error, or 0
+
+    def to(self, point: Point) -> "Iterate":
+        """One step on."""
+        return Iterate(point, self.steps + 1, self.rate)
+
+
+class StageSolver(Solver[Dual, Iterate]):
+    """It starts at the anchor, and stops early if the offsets grow out of reach."""
+
+    def init(self, problem: Dual) -> Iterate:
+        point = problem.start()
+        # A sweep that only measures the start is not counted.
+        return Iterate(
+            point, -jnp.isinf(point.error).astype(jnp.int32), jnp.zeros_like(point.error)
+        )
+
+    def done(self, state: Iterate, stop: Stopping) -> Bool[Array, ""]:
+        point = state.point
+        return ~((point.error > stop.tol) & (state.steps < stop.max_iter) & point.near)
