@@ -1,11 +1,16 @@
 """Precision, printing and figures, for the tests and for the examples in docstrings and manual."""
 
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
 from matplotlib import pyplot
 
 pyplot.switch_backend("agg")  # so that no test opens a window
+# Most of the tests' time is compilation, so workers and later runs share the compiled programs.
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent / ".cache" / "jax"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 @pytest.fixture(autouse=True)

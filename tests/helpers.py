@@ -12,21 +12,6 @@ import jaxcouple as jc
 INF, NAN = np.inf, np.nan
 
 
-@cache
-def _quick_options():
-    options = dict(xla_cpu_use_fusion_emitters=False, xla_backend_optimization_level=0)
-    try:
-        jax.jit(jnp.exp, compiler_options=options).lower(1.0).compile()
-    except jax.errors.JaxRuntimeError:
-        return None
-    return options
-
-
-def quick_jit(function):
-    """An outermost `jit` that compiles in a quarter of the time. Eager calls use the defaults."""
-    return jax.jit(function, compiler_options=_quick_options())
-
-
 def _arrays(tree):
     """Every number as an array of a fixed dtype, so that equal shapes share one compilation."""
     return jax.tree.map(
@@ -38,12 +23,12 @@ def _arrays(tree):
 
 @cache
 def _jitted(function):
-    return quick_jit(lambda args, kwargs: function(*args, **kwargs))
+    return jax.jit(lambda args, kwargs: function(*args, **kwargs))
 
 
 @cache
 def _batched(function):
-    return quick_jit(jax.vmap(lambda args, kwargs: function(*args, **kwargs)))
+    return jax.jit(jax.vmap(lambda args, kwargs: function(*args, **kwargs)))
 
 
 def eager(function, *args, **kwargs):
@@ -54,9 +39,14 @@ def under_jit(function, *args, **kwargs):
     return _jitted(function)(*_arrays((args, kwargs)))
 
 
+def _altered(x):
+    return jnp.roll(x, 1) if jnp.ndim(x) else x * 3 if jnp.isdtype(x.dtype, "real floating") else x
+
+
 def under_vmap(function, *args, **kwargs):
-    twice = jax.tree.map(lambda x: jnp.stack([x, x]), _arrays((args, kwargs)))
-    return member(_batched(function)(*twice), 1)
+    """As the second member of a batch, whose first is another problem."""
+    pair = jax.tree.map(lambda x: jnp.stack([_altered(x), x]), _arrays((args, kwargs)))
+    return member(_batched(function)(*pair), 1)
 
 
 MODES = {"eager": eager, "jit": under_jit, "vmap": under_vmap}

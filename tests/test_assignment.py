@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 import jaxcouple as jc
-from tests.helpers import INF, NAN, close, member, problem, quick_jit, status
+from tests.helpers import INF, NAN, close, member, problem, status
 
 
 def check(result, cost, rows=None, cols=None):
@@ -57,7 +57,7 @@ def test_masks_in_a_batch(dtype, shape):
     rows[0], rows[1], cols[1] = False, np.arange(shape[0]) < 5, np.arange(shape[1]) < 5
     cols[2] = np.resize(rows[2], shape[1])
     padded = np.where(rows[:, :, None] & cols[:, None], costs, NAN)
-    batch = quick_jit(jax.vmap(lambda c, r, k: jc.assign(c, row_mask=r, col_mask=k)))(
+    batch = jax.jit(jax.vmap(lambda c, r, k: jc.assign(c, row_mask=r, col_mask=k)))(
         padded, rows, cols
     )
     for index in range(20):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcouple as jc
-from tests.helpers import INF, NAN, close, member, problem, quick_jit
+from tests.helpers import INF, NAN, close, member, problem
 
 COST, P, Q = problem(8, 8)
 WEIGHT = np.random.default_rng(3).normal(size=(8, 8))
@@ -21,10 +21,10 @@ def same(batch, singles):
 @pytest.mark.parametrize("transport", [jc.entropic_transport, jc.quadratic_transport])
 def test_over_weights_and_over_epsilon(dtype, transport):
     weights = np.stack([problem(8, 8, seed)[1] for seed in range(3)])
-    batch = quick_jit(jax.vmap(lambda p: transport(COST, p, Q, epsilon=0.01)))(weights)
+    batch = jax.jit(jax.vmap(lambda p: transport(COST, p, Q, epsilon=0.01)))(weights)
     same(batch, [transport(COST, p, Q, epsilon=0.01) for p in weights])
     epsilons = np.array([1, 1e-2, 1e-5])
-    batch = quick_jit(jax.vmap(lambda e: transport(COST, P, Q, epsilon=e)))(epsilons)
+    batch = jax.jit(jax.vmap(lambda e: transport(COST, P, Q, epsilon=e)))(epsilons)
     same(batch, [transport(COST, P, Q, epsilon=epsilon) for epsilon in epsilons])
 
 
@@ -40,7 +40,7 @@ def test_over_a_methods_numbers(dtype, transport, make):
     def solve(number):
         return transport(COST, P, Q, epsilon=1e-3, method=make(number))
 
-    batch = quick_jit(jax.vmap(solve))(jnp.array([2, 30, 0]))
+    batch = jax.jit(jax.vmap(solve))(jnp.array([2, 30, 0]))
     same(batch, [solve(2), solve(30)])
     assert batch.iterations[0] != batch.iterations[1]
     assert batch.status[2] == jc.Status.INVALID
@@ -56,7 +56,7 @@ def test_over_a_methods_numbers(dtype, transport, make):
     ids=["entropic", "quadratic", "unrolled"],
 )
 def test_failed_members_disturb_nothing(dtype, solve):
-    @quick_jit
+    @jax.jit
     @jax.grad
     def gradient(shared, costs, ps, epsilons):
         def loss(cost, p, epsilon):
@@ -77,7 +77,7 @@ def test_failed_members_disturb_nothing(dtype, solve):
     for name, value in gradient(shared, costs, ps, epsilons).items():
         np.testing.assert_allclose(value, healthy[name] / 6, rtol=1e-4, atol=1e-5, equal_nan=False)
 
-    batch = quick_jit(jax.vmap(lambda c, p, e: solve(c, p, Q, epsilon=e)))(costs, ps, epsilons)
+    batch = jax.jit(jax.vmap(lambda c, p, e: solve(c, p, Q, epsilon=e)))(costs, ps, epsilons)
     assert batch.status.tolist() == [0, 4, 4, 4, 3, 3]
     assert not batch.iterations[1:].any()
     same(batch, [solve(COST, P, Q, epsilon=0.1)])
@@ -100,7 +100,7 @@ def test_padding_changes_neither_values_nor_gradients(dtype, solve):
         return (result.plan * WEIGHT[: len(p), : len(q)]).sum() + result.objective, result
 
     run = jax.value_and_grad(loss, (0, 1, 2), has_aux=True)
-    single, batched = quick_jit(run), quick_jit(jax.vmap(run))
+    single, batched = jax.jit(run), jax.jit(jax.vmap(run))
     problems = [problem(*shape) for shape in [(3, 5), (7, 2), (8, 8)]]
     atol = 2e-3 if dtype == np.float32 else 1e-7
 

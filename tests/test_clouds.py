@@ -10,10 +10,10 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import jaxcouple as jc
-from tests.helpers import NAN, close, default_tol, marginal_error, member, quick_jit, solved, status
+from tests.helpers import NAN, close, default_tol, marginal_error, member, solved, status
 
 M, N = 11, 6
-SOLVE = quick_jit(jc.entropic_transport)
+SOLVE = jax.jit(jc.entropic_transport)
 
 
 def points(m=M, n=N, d=3, seed=0):
@@ -53,7 +53,7 @@ def agree(lazy, dense, *args, atol=1e-7):
             result = solve(*args)
             return summary(result), result
 
-        return quick_jit(jax.value_and_grad(loss, has_aux=True))(args)
+        return jax.jit(jax.value_and_grad(loss, has_aux=True))(args)
 
     ((value, result), gradients), ((expected, reference), slopes) = run(lazy), run(dense)
     assert status(result) == status(reference) and isinstance(result.plan, jc.Plan)
@@ -112,7 +112,7 @@ def test_forward_mode_and_second_order():
         def loss(x):
             return summary(jc.entropic_transport(cost(x), p, q, epsilon=0.5))
 
-        return quick_jit(lambda x: jax.jvp(jax.grad(loss), (x,), (x[::-1],))[1])(x)
+        return jax.jit(lambda x: jax.jvp(jax.grad(loss), (x,), (x[::-1],))[1])(x)
 
     lazy = curvature(lambda x: jc.PointCloud(x, y, block_size=4))
     close(lazy, curvature(lambda x: matrix(squared, x, y)), 1e-6)
@@ -146,7 +146,7 @@ def test_float32_far_from_the_origin(d):
         result = jc.entropic_transport(jc.PointCloud(x, y, block_size=4), p, q, epsilon=0.5)
         return result.objective, result
 
-    gradient, result = quick_jit(jax.grad(loss, has_aux=True))(x)
+    gradient, result = jax.jit(jax.grad(loss, has_aux=True))(x)
     plan = ot.sinkhorn(p, q, cdist(x, y, "sqeuclidean"), 0.5, stopThr=1e-12)
     assert result.converged and result.plan.dtype == gradient.dtype == np.float32
     close(result.plan.todense(), plan, 2e-5)
@@ -170,8 +170,8 @@ def test_padding_and_faults_in_a_batch(block_size):
     def unpadded(x, y):
         return jc.entropic_transport(matrix(squared, x, y), ps[0, :-3], q).linear
 
-    (in_xs, in_y), results = quick_jit(jax.grad(loss, (0, 1), has_aux=True))(xs, y)
-    expected = quick_jit(jax.grad(unpadded, (0, 1)))(x[:-3], y)
+    (in_xs, in_y), results = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(xs, y)
+    expected = jax.jit(jax.grad(unpadded, (0, 1)))(x[:-3], y)
     assert results.status.tolist() == [0, 0, *[jc.Status.INVALID] * 2, jc.Status.INFEASIBLE]
     close(in_xs[:2, :-3], np.stack([expected[0]] * 2), 1e-7)
     close(in_y, 2 * expected[1], 1e-7)
@@ -222,7 +222,7 @@ def test_no_pass_holds_the_matrix():
 
     def memory(n):
         x = jax.ShapeDtypeStruct((n, 3), jnp.float32)
-        program = quick_jit(jax.grad(loss, (0, 1))).lower(x, x).compile()
+        program = jax.jit(jax.grad(loss, (0, 1))).lower(x, x).compile()
         return program.memory_analysis().temp_size_in_bytes
 
     assert memory(100_000) < 100_000**2 * 4 / 50
@@ -238,7 +238,7 @@ def test_a_result_starts_the_next_solve_within_a_scan():
     def anneal(epsilons):
         return jax.lax.scan(lambda last, e: (solve(e, last), None), solve(1.0), epsilons)[0]
 
-    result = quick_jit(anneal)(np.array([0.1, 0.01, 0.01]))
+    result = jax.jit(anneal)(np.array([0.1, 0.01, 0.01]))
     solved(jc.Coupling(**{**vars(result), "plan": result.plan.todense()}), p, q)
     assert result.iterations <= 1 and f"Plan(float64[{M}, {N}])" in repr(result)
 
@@ -269,7 +269,7 @@ def test_a_learned_cost_compiles_once_with_a_warm_start():
     def train(scales):  # a carry must keep its structure
         return jax.lax.scan(lambda last, s: (solve(s, last), None), solve(scales[0]), scales)[0]
 
-    result = quick_jit(train)(np.array([1.0, 2.0]))
+    result = jax.jit(train)(np.array([1.0, 2.0]))
     close(result.plan.todense(), SOLVE(2 * cdist(x, y), p, q, epsilon=0.5).plan)
 
 

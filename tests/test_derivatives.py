@@ -7,7 +7,7 @@ import pytest
 
 import jaxcouple as jc
 from bench.problems import cloud
-from tests.helpers import INF, NAN, close, problem, quick_jit
+from tests.helpers import INF, NAN, close, problem
 
 RNG = np.random.default_rng(1)
 
@@ -43,16 +43,16 @@ def test_nestings_agree(solve):
     def total(scores):
         return jax.vmap(loss)(scores).sum()
 
-    inside = quick_jit(jax.vmap(jax.grad(loss)))(scores)
-    close(quick_jit(jax.grad(total))(scores), inside)
-    close(quick_jit(jax.jacfwd(total))(scores), inside)
-    second = np.einsum("aijakl->aijkl", quick_jit(jax.jacrev(jax.grad(total)))(scores))
-    close(second, quick_jit(jax.vmap(jax.hessian(loss)))(scores))
+    inside = jax.jit(jax.vmap(jax.grad(loss)))(scores)
+    close(jax.jit(jax.grad(total))(scores), inside)
+    close(jax.jit(jax.jacfwd(total))(scores), inside)
+    second = np.einsum("aijakl->aijkl", jax.jit(jax.jacrev(jax.grad(total)))(scores))
+    close(second, jax.jit(jax.vmap(jax.hessian(loss)))(scores))
 
 
 def test_third_derivative():
     s = 1 / (1 + np.exp(-1))
-    close(quick_jit(jax.grad(jax.hessian(corner)))(2.0), s * (1 - s) * (1 - 6 * s + 6 * s * s) / 8)
+    close(jax.jit(jax.grad(jax.hessian(corner)))(2.0), s * (1 - s) * (1 - 6 * s + 6 * s * s) / 8)
 
 
 def scenario(name):
@@ -97,8 +97,8 @@ def test_first_and_second_derivatives_agree_with_finite_differences(solver):
         return outputs(SOLVERS[solver](*moved))
 
     gradient = jax.grad(lambda *args: path(*args) @ cotangent)
-    value_and_gradient = quick_jit(lambda *args: (path(*args), gradient(*args)))
-    exact = quick_jit(lambda *args: (jax.jacfwd(path)(*args), jax.jacfwd(gradient)(*args)))
+    value_and_gradient = jax.jit(lambda *args: (path(*args), gradient(*args)))
+    exact = jax.jit(lambda *args: (jax.jacfwd(path)(*args), jax.jacfwd(gradient)(*args)))
     for name in ("rectangular", "masked"):
         inputs, h = scenario(name), 1e-6
         jacobian, hessian = exact(np.zeros(4), *inputs)
@@ -141,7 +141,7 @@ def test_disconnected_support(dtype):
     expected[support] = weight[support] - sums.T @ multipliers
 
     gradient = jax.grad(lambda *args: (jc.project_euclidean(*args).plan * weight).sum(), (0, 1, 2))
-    in_score, in_p, in_q = quick_jit(gradient)(score, ones, ones)
+    in_score, in_p, in_q = jax.jit(gradient)(score, ones, ones)
     atol = 1e-3 if dtype == np.float32 else 1e-9
     close(in_score, expected, atol)
     # Adding mass at a pair of the support is balanced within its block.
@@ -160,7 +160,7 @@ def test_gradient_of_the_objective_needs_no_solve(transport):
 
     assert loops(jax.grad(field("objective"))) == loops(field("objective"))
     assert loops(jax.grad(field("linear"))) > loops(field("linear"))
-    close(*quick_jit(lambda c: (jax.grad(field("objective"))(c), field("plan")(c)))(cost))
+    close(*jax.jit(lambda c: (jax.grad(field("objective"))(c), field("plan")(c)))(cost))
 
 
 def test_default_epsilon_is_a_constant():
@@ -170,13 +170,16 @@ def test_default_epsilon_is_a_constant():
     close(jax.grad(lambda c: jc.entropic_transport(c, p, q).linear)(cost), fixed)
 
 
-def test_backward_memory_does_not_grow_with_max_iter(dtype):
-    def memory(max_iter):
-        gradient = jax.grad(lambda c: jc.entropic_transport(c, max_iter=max_iter).linear)
-        compiled = quick_jit(gradient).lower(jnp.ones((64, 64))).compile()
-        return compiled.memory_analysis().temp_size_in_bytes
+def test_backward_memory_does_not_grow_with_the_steps(dtype):
+    cost = jnp.ones((64, 64))
 
-    assert memory(100) == memory(100_000)
+    def matrices(**options):
+        gradient = jax.grad(lambda c: jc.entropic_transport(c, **options).linear)
+        memory = jax.jit(gradient).lower(cost).compile().memory_analysis()
+        return memory.temp_size_in_bytes / cost.nbytes
+
+    assert matrices(max_iter=100_000) < 10
+    assert matrices(method=jc.Unrolled(steps=1000)) > 30  # which shows that stored steps count
 
 
 def test_unconverged_gradient_is_that_of_the_marginals_reached():
@@ -223,7 +226,7 @@ def test_derivative_solve_is_as_accurate_as_stated(dtype):
 
 @pytest.mark.parametrize("transport", [jc.entropic_transport, jc.quadratic_transport])
 def test_gradient_of_linear_when_the_cost_dwarfs_epsilon(dtype, transport):
-    gradient = quick_jit(jax.grad(lambda cost, epsilon: transport(cost, epsilon=epsilon).linear))
+    gradient = jax.jit(jax.grad(lambda cost, epsilon: transport(cost, epsilon=epsilon).linear))
     for offset, epsilon in [(1e4, 1e-3), (0, 1e-7)]:
         close(gradient(np.array([[1.0, 2], [2, 1]]) + offset, epsilon), np.eye(2) / 2, atol=1e-4)
 
@@ -231,7 +234,7 @@ def test_gradient_of_linear_when_the_cost_dwarfs_epsilon(dtype, transport):
 def test_gradients_at_a_tiny_mass_and_epsilon():
     cost, p, _ = (x.astype(np.float32) for x in problem(5, 7))
     loss = lambda *args: jc.entropic_transport(*args[:2], epsilon=args[2]).linear  # noqa: E731
-    gradient = quick_jit(jax.grad(loss, (1, 2)))
+    gradient = jax.jit(jax.grad(loss, (1, 2)))
     in_p, in_epsilon = gradient(cost, p, 0.1)
     close(gradient(cost, 1e-20 * p, 0.1)[0], in_p)
     close(gradient(1e-12 * cost, p, 1e-13)[1], in_epsilon, atol=1e-4)

@@ -29,6 +29,9 @@ CALLS = {
     "adaptive_softassign": lambda x: jc.adaptive_softassign(x).linear,
     "sdsn": lambda x: (x * jc.sdsn(jax.lax.stop_gradient(x)).plan).sum(),
     "entropic_transport": lambda x: jc.entropic_transport(x).linear,
+    "entropic_transport Relaxed": lambda x: (
+        jc.entropic_transport(x, jc.Relaxed(rho=x[0, 0])).linear
+    ),
     "quadratic_transport": lambda x: jc.quadratic_transport(x, epsilon=1.0).linear,
     "exact_transport": lambda x: jc.exact_transport(x).linear,
     "exact_transport IPOT": lambda x: jc.exact_transport(x, method=jc.IPOT()).linear,

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import rel_entr
 
 import jaxcouple as jc
-from tests.helpers import NAN, close, quick_jit, status, under_jit
+from tests.helpers import NAN, close, status, under_jit
 from tests.test_clouds import points
 
 
@@ -31,7 +31,7 @@ def lopsided(a, b):
 @pytest.mark.parametrize("cost", ["sqeuclidean", "cosine", lopsided])
 def test_values(cost):
     x, y, p, q = points()
-    solve = quick_jit(partial(jc.sinkhorn_divergence, cost=cost))
+    solve = jax.jit(partial(jc.sinkhorn_divergence, cost=cost))
     for mass in (1, 7):
         result = solve(x, y, mass * p, mass * q, epsilon=1.0).check()
         close(result.objective, with_pot(x, y, mass * p, mass * q, 1.0, cost))
@@ -46,7 +46,7 @@ def test_gradients():
     def loss(x, y, p, q, epsilon):
         return jc.sinkhorn_divergence(x, y, p, q, epsilon=epsilon).objective
 
-    gradients = quick_jit(jax.grad(loss, range(5)))(*args)
+    gradients = jax.jit(jax.grad(loss, range(5)))(*args)
     for k, move in enumerate(moves):
         up, down = (with_pot(*args[:k], args[k] + h * move, *args[k + 1 :]) for h in (1e-5, -1e-5))
         close((gradients[k] * move).sum(), (up - down) / 2e-5, 1e-6)
@@ -80,7 +80,7 @@ def test_a_batch_with_padding_and_faults():
         results = jax.vmap(lambda x, p: jc.sinkhorn_divergence(x, y, p, q, epsilon=1.0))(xs, ps)
         return jnp.nansum(results.objective), results
 
-    gradient, results = quick_jit(jax.grad(loss, has_aux=True))(y)
+    gradient, results = jax.jit(jax.grad(loss, has_aux=True))(y)
     names = [jc.Status(code).name for code in results.status.tolist()]
     assert names == ["CONVERGED", "INVALID", "INFEASIBLE", "INVALID"]
     assert np.isnan(results.objective[1:]).all()

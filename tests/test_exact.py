@@ -16,7 +16,6 @@ from tests.helpers import (
     marginal_error,
     member,
     problem,
-    quick_jit,
     status,
     under_jit,
     uniform,
@@ -219,7 +218,7 @@ def test_init():
 
 def test_gradients_of_a_batch_are_the_plans(dtype):
     costs = np.random.default_rng(0).random((4, 6, 6)).astype(dtype)
-    slopes = quick_jit(jax.vmap(jax.grad(lambda cost: jc.exact_transport(cost).linear)))(costs)
+    slopes = jax.jit(jax.vmap(jax.grad(lambda cost: jc.exact_transport(cost).linear)))(costs)
     for cost, slope in zip(costs, slopes, strict=True):
         close(slope, ot.emd(uniform(6), uniform(6), cost.astype(float)), atol=10 * gap_tol(dtype))
 
@@ -238,7 +237,7 @@ def test_derivatives_agree_with_finite_differences():
 
     expected = (pot(1e-7) - pot(-1e-7)) / 2e-7
     for differentiate in (jax.jacfwd, jax.jacrev):
-        close(quick_jit(differentiate(linear))(0.0), expected, atol=1e-6)
+        close(jax.jit(differentiate(linear))(0.0), expected, atol=1e-6)
 
 
 def test_a_batch_keeps_its_members_apart():
@@ -253,7 +252,7 @@ def test_a_batch_keeps_its_members_apart():
         )(costs, ps)
         return jnp.where(results.converged, results.linear, 0).sum(), results
 
-    (d_shift, d_q), results = quick_jit(jax.grad(loss, (0, 1), has_aux=True))(0 * COST, Q)
+    (d_shift, d_q), results = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(0 * COST, Q)
     for index in range(3):
         certified(member(results, index), costs[index], ps[index], Q)
     assert results.status[3] == jc.Status.INVALID

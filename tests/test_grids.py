@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 import jaxcouple as jc
 from jaxcouple._costs import grid as lattice
-from tests.helpers import NAN, close, default_tol, marginal_error, quick_jit, status
+from tests.helpers import NAN, close, default_tol, marginal_error, status
 from tests.test_clouds import SOLVE, agree, matrix, squared
 
 
@@ -86,7 +86,7 @@ def test_a_batch_of_images_and_a_bad_axis():
         results = jax.vmap(solve)(firsts, np.stack([p, q, p]))
         return jnp.where(results.converged, results.linear, 0).sum(), results
 
-    gradient, results = quick_jit(jax.grad(loss, has_aux=True))(axes[1])
+    gradient, results = jax.jit(jax.grad(loss, has_aux=True))(axes[1])
     assert results.status.tolist() == [0, 0, jc.Status.INVALID] and np.isfinite(gradient).all()
     close(results.linear[0], SOLVE(jc.Grid(axes), p, q, epsilon=0.01).linear)
 

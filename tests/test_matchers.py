@@ -12,7 +12,7 @@ import jaxcouple as jc
 from bench.graphs import qaplib
 from jaxcouple._demo import noisy_network
 from tests.graphs import brute_force, padded, value
-from tests.helpers import INF, close, quick_jit, status, under_jit
+from tests.helpers import INF, close, status, under_jit
 
 A, B, TRUTH = noisy_network(np.random.default_rng(0), 70, 0.1)
 A, B, N = A.astype(float), B.astype(float), 70
@@ -75,7 +75,7 @@ def test_mixed_precision_with_every_option(method):
     seeds = np.where(np.arange(N) < 10, TRUTH, -1)
     similarity = np.where(np.eye(N)[TRUTH - 1] > 0, -INF, 0)
     options = dict(similarity=similarity, seeds=seeds, row_mask=np.arange(N) < 66, method=method)
-    solve = quick_jit(partial(jc.match_graphs, compute_dtype="bfloat16"))
+    solve = jax.jit(partial(jc.match_graphs, compute_dtype="bfloat16"))
     lowered = solve.lower(A, B, **options)
     products = [line for line in lowered.as_text().splitlines() if "dot_general" in line]
     assert any("xbf16>" in line for line in products)
@@ -87,7 +87,7 @@ def test_mixed_precision_with_every_option(method):
 
 @cache
 def _qap():
-    return quick_jit(jc.quadratic_assignment)
+    return jax.jit(jc.quadratic_assignment)
 
 
 def qap(flow, distance, linear_cost=None, seeds=(), size=20):

@@ -15,7 +15,7 @@ import jaxcouple as jc
 from bench.graphs import planted
 from jaxcouple._demo import noisy_network
 from tests.graphs import brute_force, padded, shuffled, undirected, value
-from tests.helpers import INF, NAN, close, member, quick_jit, status, under_jit
+from tests.helpers import INF, NAN, close, member, status, under_jit
 
 A, B, TRUTH = noisy_network(np.random.default_rng(0), 80, 0.1)
 SIZE = 40
@@ -139,7 +139,7 @@ def test_faults_stay_in_their_member(dtype):
         result = jax.vmap(lambda x: jc.match_graphs(**x | {"b": scale + x["b"]}))(batch)
         return jnp.where(result.converged, result.objective, 0).sum(), result
 
-    gradient, result = quick_jit(jax.grad(total, has_aux=True))(0.0, batch)
+    gradient, result = jax.jit(jax.grad(total, has_aux=True))(0.0, batch)
     assert result.status.tolist() == list(expected)
     assert result.objective[0] == a.sum() / 2 == gradient
     failed = member(result, slice(1, None))
@@ -187,7 +187,7 @@ def test_node_order_does_not_help():
 def test_restarts_differ_and_the_best_is_kept(batch, monkeypatch):
     monkeypatch.setattr("jaxcouple._matching.search.restarts._BATCH", batch)
     unrelated, restarts = noisy_network(np.random.default_rng(5), 80, 0)[0], 5 + (batch > 0)
-    solve = quick_jit(lambda key: jc.match_graphs(A, unrelated, restarts=restarts, key=key))
+    solve = jax.jit(lambda key: jc.match_graphs(A, unrelated, restarts=restarts, key=key))
     results = [solve(jax.random.key(seed)) for seed in range(6)]
     assert all(r.objective == value(A, unrelated, r.match) for r in results)
     assert len({tuple(r.match.tolist()) for r in results}) > 1
@@ -212,7 +212,7 @@ def test_sparse_input_in_every_format():
         return result.objective, result.match
 
     batch = sparse.BCOO.fromdense(np.stack([a, 2 * a]), nse=512, n_batch=1)
-    objectives, matches = quick_jit(jax.vmap(objective))(batch)
+    objectives, matches = jax.jit(jax.vmap(objective))(batch)
     np.testing.assert_array_equal(matches[1], np.r_[truth[:78], -1, -1])
     close(objectives, np.array([0.5, 1]) * (a[:78, :78] ** 2).sum(), atol=1e-3)
 

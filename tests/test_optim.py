@@ -1,5 +1,6 @@
 """The optax transformations, and training through the maps."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +9,7 @@ import ot
 import pytest
 
 import jaxcouple as jc
-from tests.helpers import NAN, close, marginal_error, problem, quick_jit
+from tests.helpers import NAN, close, marginal_error, problem
 
 COST, P, Q = problem(6, 8)
 
@@ -19,7 +20,7 @@ def train(optimizer, loss, params, steps):
         updates, state = optimizer.update(jax.grad(loss)(params), state, params)
         return (optax.apply_updates(params, updates), state), None
 
-    return quick_jit(lambda x: jax.lax.scan(step, (x, optimizer.init(x)), length=steps)[0])(params)
+    return jax.jit(lambda x: jax.lax.scan(step, (x, optimizer.init(x)), length=steps)[0])(params)
 
 
 def test_projected_descent_finds_the_nearest_point(dtype):
@@ -90,3 +91,24 @@ def test_a_model_learns_a_planted_permutation(dtype, solve):
 
     params, _ = train(optax.adam(0.05), loss, jax.tree.map(jnp.asarray, params), 150)
     close(model(params), np.eye(10)[truth], atol=0.05)
+
+
+@pytest.mark.parametrize("last", [jc.optim.project(), jc.optim.mirror_descent(0.1)])
+def test_optax_wrappers_may_leave_it_nothing(last):
+    params = dict(bias=jnp.ones(3))
+    parts = optax.partition(dict(plan=last, rest=optax.identity()), dict(bias="rest"))
+    for optimizer in (optax.masked(last, dict(bias=False)), parts):
+        updates, _ = optimizer.update(params, optimizer.init(params), params)
+        chex.assert_trees_all_equal(updates, params)
+    state = last.init(dict(plan=jnp.ones((2, 3))))
+    marked = optax.tree_map_params(last, lambda x: x + 1, state)
+    assert marked.count == 0 and marked.col_potential["plan"].tolist() == [1, 1, 1]
+
+
+@pytest.mark.parametrize("last", [jc.optim.project(), jc.optim.mirror_descent(0.1)])
+def test_the_state_reports_the_error_of_what_is_stored(last):
+    start = jnp.asarray(COST[:, :6], jnp.bfloat16)
+    plan, state = train(last, lambda x: (x * x).sum(), start, 2)
+    error = marginal_error(plan.astype(float), np.ones(6), np.ones(6))
+    close(state.error, error, atol=1e-6)
+    assert error > 1e-4 and state.status == jc.Status.STALLED

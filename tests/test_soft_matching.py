@@ -20,7 +20,6 @@ from tests.helpers import (
     default_tol,
     member,
     problem,
-    quick_jit,
     status,
     under_jit,
 )
@@ -126,7 +125,7 @@ def test_masks_forbidden_pairs_and_faults_in_a_batch():
         result = jax.vmap(solve)(*batch)
         return jnp.where(result.converged, result.linear, 0).sum(), result
 
-    both = quick_jit(jax.grad(total, argnums=(0, 1), has_aux=True))
+    both = jax.jit(jax.grad(total, argnums=(0, 1), has_aux=True))
     (in_b, in_a), result = both(B, *map(np.array, (*batch, epsilon, alpha)))
     assert result.status.tolist() == [0, 4, 4, 4, 3, 3]
     assert np.isnan(result.plan[1:]).all() and not in_a[1:].any() and not in_a[0, 6:].any()
@@ -175,8 +174,8 @@ def test_derivatives_in_every_input(solve, inputs):
             [(function(h) - function(-h)) / 2e-5 for h in 1e-5 * np.eye(len(moves))], -1
         )
 
-    zero, first = np.zeros(len(moves)), quick_jit(with_jacobian)
+    zero, first = np.zeros(len(moves)), jax.jit(with_jacobian)
     close(first(zero)[1], differences(lambda t: first(t)[0]), atol=1e-6)
     if solve is _gw:
-        hessian = quick_jit(jax.hessian(lambda t: outputs(t)[2] + outputs(t)[1]))(zero)
+        hessian = jax.jit(jax.hessian(lambda t: outputs(t)[2] + outputs(t)[1]))(zero)
         close(hessian, differences(lambda t: first(t)[1][1:].sum(0)), atol=1e-5)

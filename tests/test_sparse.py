@@ -18,7 +18,7 @@ from jaxcouple._linear.sparsified import Sparsified
 from jaxcouple._linear.system import Accuracy, System
 from jaxcouple._problem.base import Change, Sides, Weights
 from jaxcouple._solvers import choose
-from tests.helpers import INF, close, member, problem, quick_jit, solved, under_jit
+from tests.helpers import INF, close, member, problem, solved, under_jit
 
 COST, P, Q = problem(30, 40)
 
@@ -34,7 +34,7 @@ def test_the_list_holds_exactly_the_marked_entries(shape):
         marks = matrix.above(np.ones(m), np.ones(n), rows, cols)
         return marks.total(), Sparse.of(matrix.entries, marks, marked.sum() + 3).todense()
 
-    total, kept = quick_jit(select)(Matrix(matrix))
+    total, kept = jax.jit(select)(Matrix(matrix))
     assert total == marked.sum()
     np.testing.assert_array_equal(kept, matrix * marked)
 
@@ -68,7 +68,7 @@ def test_clusters_solve_what_the_diagonal_cannot():
 
 
 def test_typical_cost_is_just_under_the_median(dtype):
-    rng, typical = np.random.default_rng(0), quick_jit(lambda c, top: typical_cost(Dense(c), top))
+    rng, typical = np.random.default_rng(0), jax.jit(lambda c, top: typical_cost(Dense(c), top))
     for scale in (1e-30, 1, 1e20):
         cost = (scale * np.exp(3 * rng.normal(size=(21, 21)))).astype(dtype)
         cost[:8], cost[8:10], cost[10, 0] = 0, INF, 1e35
@@ -82,7 +82,7 @@ def test_typical_cost_is_just_under_the_median(dtype):
 def test_sparse_steps_reach_the_dense_solution(dtype, transport, method):
     """In one batch: plans too dense for the list, and plans that fit."""
     epsilons = np.array([10, 1e-2, 1e-3, 1e-4], dtype)
-    results = quick_jit(
+    results = jax.jit(
         jax.vmap(lambda epsilon: transport(COST, P, Q, epsilon=epsilon, method=method(width=3)))
     )(epsilons)
     for index, epsilon in enumerate(epsilons):
@@ -102,7 +102,7 @@ def test_sparse_derivatives_agree_with_finite_differences(monkeypatch):
         )
         return (result.plan * weight).sum()
 
-    both = quick_jit(jax.value_and_grad(loss))
+    both = jax.jit(jax.value_and_grad(loss))
     for epsilon in (1e-1, 2e-4):  # the first does not fit
         expected = (both(1e-4, epsilon)[0] - both(-1e-4, epsilon)[0]) / 2e-4
         assert abs(expected) > 1e-4

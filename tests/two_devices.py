@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec as P
 from scipy.spatial.distance import cdist
 
 import jaxcouple as jc
-from tests.helpers import close, quick_jit
+from tests.helpers import close
 from tests.test_clouds import points
 
 M, N = 264, 200
@@ -83,7 +83,7 @@ EXPLICIT = ("dense", "cloud", "batch", "batch of matchings")
 @cache
 def on_one_device(name):
     function, argument, _ = CASES[name]
-    return jax.device_get(quick_jit(jax.value_and_grad(function))(argument))
+    return jax.device_get(jax.jit(jax.value_and_grad(function))(argument))
 
 
 @pytest.mark.parametrize(
@@ -93,7 +93,7 @@ def on_one_device(name):
 def test_the_result_is_the_same_and_only_vectors_cross(name, kind):
     (function, argument, bound), mesh = CASES[name], mesh_of(kind)
     sharded = split(argument, mesh)
-    program = quick_jit(jax.value_and_grad(function)).lower(sharded).compile()
+    program = jax.jit(jax.value_and_grad(function)).lower(sharded).compile()
     value, gradient = program(sharded)
     jax.tree.map(partial(close, atol=1e-6), (value, gradient), on_one_device(name))
     assert gradient.sharding.is_equivalent_to(sharded.sharding, gradient.ndim)
@@ -109,7 +109,7 @@ def test_a_gathered_matrix_would_be_seen():
 def test_results_on_an_explicit_mesh_are_sharded_like_the_rows():
     with jax.set_mesh(mesh := mesh_of(AxisType.Explicit)):
         x, p = split(X, mesh), split(ROW_WEIGHTS, mesh)
-        solve = quick_jit(partial(jc.entropic_transport, epsilon=0.3))
+        solve = jax.jit(partial(jc.entropic_transport, epsilon=0.3))
         result = solve(jc.PointCloud(x, Y, block_size=16), p).check()
         dense = solve(split(COST, mesh), p, init=result).check()
         by_rows = (dense.plan, result.row_potential, result.plan @ Y, result.plan.todense())
@@ -121,11 +121,11 @@ def test_results_on_an_explicit_mesh_are_sharded_like_the_rows():
 
 def test_a_batch_under_shard_map():
     (function, _, _), mesh = CASES["batch"], mesh_of(AxisType.Explicit)
-    specs = dict(mesh=mesh, in_specs=P("rows"), out_specs=P("rows"), check_vma=False)
-    gradient = quick_jit(jax.shard_map(jax.grad(function), **specs))(split(BATCH, mesh))
+    specs = dict(mesh=mesh, in_specs=P("rows"), out_specs=P("rows"))
+    gradient = jax.jit(jax.shard_map(jax.grad(function), **specs))(split(BATCH, mesh))
     close(gradient, on_one_device("batch")[1], 1e-6)
 
 
 def test_columns_may_be_sharded_too():
     sharded = jax.device_put(COST, NamedSharding(mesh_of(AxisType.Auto), P(None, "rows")))
-    close(quick_jit(CASES["dense"][0])(sharded), on_one_device("dense")[0], 1e-6)
+    close(jax.jit(CASES["dense"][0])(sharded), on_one_device("dense")[0], 1e-6)

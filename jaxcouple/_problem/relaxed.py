@@ -18,6 +18,8 @@ _RESOLVED = {"float32": 1.0, "float64": 2e-5}
 _HARDEST = 1e18
 # A line whose potential is this many (ρ + ε) asks for less than a rounding of its weight.
 _SATURATED = 40.0
+# Far from a solution, the log of what a line asks for is cut here, so that the error is finite.
+_LARGEST = 60.0
 
 
 @jax.tree_util.register_dataclass
@@ -81,7 +83,7 @@ class Penalised(NamedTuple):
         least = jnp.finfo(sums.dtype).tiny
         held = jnp.log(divide(jnp.maximum(sums, least), jnp.where(real, self.weights, 1)))
         exponent = ((resolved - price) * held - beta * (potential - self.level)) / resolved
-        return jnp.where(real, exponent, 0)
+        return jnp.where(real, jnp.minimum(exponent, _LARGEST), 0)
 
     def wanted(self, potential: Array, sums: Array, beta: Array) -> Array:
         return self.weights * jnp.exp(self._exponent(potential, sums, beta))
