@@ -81,7 +81,6 @@ class Point(NamedTuple):
 
     offsets: Offsets
     sums: Sides
-    penalty: Float[Array, ""] | None  # unless the sums tell it
     error: Float[Array, ""]
     near: Bool[Array, ""]  # whether the offsets are still small enough to work with
 
@@ -159,10 +158,6 @@ class Dual(ABC):
     @abstractmethod
     def residual(self, point: Point) -> Change:
         """What the plan's sums lack, which is the gradient."""
-
-    @abstractmethod
-    def gain(self, start: Point, end: Point) -> Float[Array, ""]:
-        """β times the rise of the dual value."""
 
     @abstractmethod
     def model(self, point: Point, precise: bool) -> tuple[Weights, Sides]:

@@ -112,7 +112,7 @@ class EuclideanDual(Dual):
         sums = Sides(plan.row_sums(jnp.ones_like(q)), plan.col_sums(jnp.ones_like(p)))
         size = jnp.maximum(jnp.abs(offsets.row).max(), jnp.abs(offsets.col).max())
         error, near = distance(sums, Sides(p, q)), size <= _REACH * self.unit
-        return Point(offsets, sums, plan.squared_norm() / 2, error, near)
+        return Point(offsets, sums, error, near)
 
     def start(self) -> Point:
         return self._measured(self._bracketed(Euclidean().origin(self.problem)))
@@ -127,22 +127,17 @@ class EuclideanDual(Dual):
     def residual(self, point: Point) -> Change:
         return Change(self.p - point.sums.row, self.q - point.sums.col)
 
-    def gain(self, start: Point, end: Point) -> Array:
-        assert start.penalty is not None and end.penalty is not None
-        rows, cols = jax.tree.map(jnp.subtract, end.offsets, start.offsets)
-        return (self.p * rows).sum() + (self.q * cols).sum() - (end.penalty - start.penalty)
-
     def model(self, point: Point, precise: bool) -> tuple[Weights, Sides]:
         """The support, with a small weight on the entries that are about to join it.
 
         Without those, a block cut off from the rest stays behind while its neighbours move, and
         the line search cuts the whole step. They vanish with the error.
         """
-        assert point.penalty is not None
         error, dtype = jnp.minimum(point.error, 1), self.p.dtype if precise else jnp.float32
-        # 2 × penalty = ‖P‖² is the size of a typical entry. A few heavy ones can make that far
-        # too wide for the light lines that hold the error.
-        width = jnp.minimum(jnp.sqrt(jnp.minimum(error, _WIDEST)) * 2 * point.penalty, error)
+        # ‖P‖² is the size of a typical entry. A few heavy ones can make that far too wide for the
+        # light lines that hold the error.
+        typical = self.plan(point.offsets).squared_norm()
+        width = jnp.minimum(jnp.sqrt(jnp.minimum(error, _WIDEST)) * typical, error)
         matrix = self.slack.shifted(*point.offsets).astype(dtype).support(width.astype(dtype))
         damping = (jnp.where(weights > 0, _DAMPING * error, 0) for weights in (self.p, self.q))
         return self._weights(matrix), Sides(*damping)

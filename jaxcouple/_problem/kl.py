@@ -94,7 +94,7 @@ class KLDual(Dual):
 
     def start(self) -> Point:
         unknown = jnp.full_like(self.beta, jnp.inf)
-        return Point(KL().origin(self.problem), Sides(self.p, self.q), None, unknown, unknown > 0)
+        return Point(KL().origin(self.problem), Sides(self.p, self.q), unknown, unknown > 0)
 
     def evaluate(self, offsets: Offsets) -> Point:
         """Take v, and the u that is optimal for it."""
@@ -111,10 +111,10 @@ class KLDual(Dual):
         u, row_sums = by_row
         offsets, sums = Offsets(u, v), Sides(row_sums, self.q * (v * col_sums))
         error = distance(sums, self.wanted(offsets, sums))
-        point = Point(offsets, sums, None, error, error >= 0)
+        point = Point(offsets, sums, error, error >= 0)
         # A negligible column that lags would end every stage at once, so it may stay clipped.
-        near = self.negligible(point) | (jnp.maximum(v, 1 / v) < math.exp(_REACH))
-        return point._replace(near=near.all())
+        size = jnp.where(self.negligible(point), 0, jnp.maximum(v, 1 / v)).max()
+        return point._replace(near=size < math.exp(_REACH))
 
     def sweep(self, point: Point) -> Point:
         v = point.offsets.col
@@ -128,12 +128,6 @@ class KLDual(Dual):
 
     def residual(self, point: Point) -> Change:
         return Change(None, self.wanted(point.offsets, point.sums).col - point.sums.col)
-
-    def gain(self, start: Point, end: Point) -> Array:
-        before, after = (self.wanted(point.offsets, point.sums) for point in (start, end))
-        step = jax.tree.map(jnp.subtract, KL().shifts(end.offsets), KL().shifts(start.offsets))
-        rows = self.problem.rows.rise(before.row, step.row, self.beta) - (after.row - before.row)
-        return rows.sum() + self.problem.cols.rise(before.col, step.col, self.beta).sum()
 
     def model(self, point: Point, precise: bool) -> tuple[Weights, Sides]:
         (u, v), wanted = point.offsets, self.wanted(point.offsets, point.sums)

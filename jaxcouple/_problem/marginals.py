@@ -31,9 +31,6 @@ class Marginal(Protocol):
     def value(self, potential: Array, sums: Array, beta: Array) -> Float[Array, ""]:
         """Its term in the dual value."""
 
-    def rise(self, wanted: Array, step: Array, beta: Array) -> Float[Array, " k"]:
-        """β times the rise of each line's term, for a step in β × potential."""
-
     def demand(self, potential: Array, beta: Array) -> tuple[Array | float, Array | float]:
         """The log of the total that is asked for, and how fast it falls as all potentials rise."""
 
@@ -64,9 +61,6 @@ class Exact(NamedTuple):
 
     def value(self, potential: Array, sums: Array, beta: Array) -> Array:
         return (self.weights * potential).sum()
-
-    def rise(self, wanted: Array, step: Array, beta: Array) -> Array:
-        return self.weights * step
 
     def demand(self, potential: Array, beta: Array) -> tuple[Array, float]:
         return jnp.log(self.weights.sum()), 0.0

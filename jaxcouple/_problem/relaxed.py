@@ -106,10 +106,6 @@ class Penalised(NamedTuple):
         terms = jnp.exp(exponent) * (potential - self.level + rho * exponent)
         return (self.weights * (terms - rho * jnp.expm1(exponent) + self.level)).sum()
 
-    def rise(self, wanted: Array, step: Array, beta: Array) -> Array:
-        _, price = self._prices(beta)
-        return -price * wanted * jnp.expm1(-step / price)
-
     def demand(self, potential: Array, beta: Array) -> tuple[Array, Array]:
         elasticity = beta / self._prices(beta)[0]
         return jax.nn.logsumexp(elasticity * (self.level - potential), b=self.weights), elasticity

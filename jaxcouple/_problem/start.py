@@ -46,9 +46,9 @@ def cold_start(problem: Problem) -> Cold:
     def fault(least: Array, marginal: Marginal) -> Array:
         closed = (least == jnp.inf) & (marginal.weights > 0) & marginal.hard
         status = jnp.where(closed, Status.INFEASIBLE, NO_FAULT)
-        return jnp.where(least == -jnp.inf, Status.INVALID, status).astype(jnp.int32).max()
+        return jnp.where(least == -jnp.inf, Status.INVALID, status).astype(f.dtype).max()
 
-    status = jnp.maximum(fault(f, problem.rows), fault(g, problem.cols))
+    status = jnp.maximum(fault(f, problem.rows), fault(g, problem.cols)).astype(jnp.int32)
     if problem.hard is not True:
         t = translation(problem, f, g)
         f = jnp.minimum(f + t, problem.rows.saturation(problem.beta))

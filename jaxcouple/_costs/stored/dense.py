@@ -16,7 +16,6 @@ from jaxcouple._costs.stored.bitmask import Bitmask
 from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._loops import when
 from jaxcouple._numerics import finite
-from jaxcouple._sharding import shards
 
 # On CPU, a float64 `exp` on its own runs in a library kernel, three times faster than when it is
 # fused with the slack. From this many entries on, that is worth a second pass.
@@ -50,7 +49,8 @@ class Dense:
         values, (rows, cols) = self.values, self.masks or (jnp.asarray(True),) * 2
         f = -values.max(1) if self.negated else values.min(1)
         spread = (-values.min() if self.negated else values.max()) - f.min()
-        plain = jnp.isfinite(values.sum()) & rows.all() & cols.all() & (spread < narrow)
+        masked = jnp.maximum(*((~real).astype(f.dtype).max() for real in (rows, cols))) > 0
+        plain = jnp.isfinite(values.sum()) & ~masked & (spread < narrow)
 
         def exact(_: Bounds) -> Bounds:
             f = self.row_min()
@@ -78,12 +78,7 @@ class Dense:
 
     def top_slack(self, anchor: Anchor) -> Float[Array, " m"]:
         """The row maxima of f ⊕ g − C; −inf where nothing is allowed."""
-        slack = lax.stop_gradient(self._slack(anchor))
-        if shards(slack) > 1:  # only a plain maximum can cross devices
-            return slack.max(1)
-        # On CPU this fuses with the slack, and takes half as long.
-        least = jnp.asarray(-jnp.inf, slack.dtype)
-        return lax.reduce(slack, least, lambda a, b: jnp.where(a > b, a, b), (1,))
+        return lax.stop_gradient(self._slack(anchor)).max(1)
 
     def near(self, f: Array, g: Array, rows: Array, cols: Array) -> Bitmask:
         """Where C − f ⊕ g is under its row's bound or its column's."""

@@ -70,8 +70,7 @@ class Continuation(Solver[Problem, State]):
         first, self.growth = method.schedule(self.easy, target)
         self.first, usable = Warm(cold.f, cold.g, first), jnp.asarray(False)
         if warm is not None:
-            usable = jnp.isfinite(warm.f).all() & jnp.isfinite(warm.g).all()
-            usable &= warm.beta > first / self.growth
+            usable = jnp.isfinite(warm.f.sum() + warm.g.sum()) & (warm.beta > first / self.growth)
             warm = warm._replace(beta=toward(warm.beta, target, self.growth))
             self.first = jax.tree.map(partial(jnp.where, usable), warm, self.first)
         # A cold start has every row's largest slack at 0 already, unless rounding shows at this β.

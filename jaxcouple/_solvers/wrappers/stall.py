@@ -12,9 +12,6 @@ from jaxcouple._solvers.stage import Iterate, StageSolver
 
 # Under this many roundings, an error that has stopped falling is taken to be at the floor.
 _NOISE = 1000
-# A block with too much mass keeps its error until its potentials reach another block. So after a
-# step of this share of the longest, only the second number of roundings can be the floor.
-_STRIDE, _NOISE_IN_STRIDE = 1 / 16, 8
 
 
 class Stall(NamedTuple):
@@ -51,11 +48,8 @@ class UntilStalled(Solver[Dual, Watched]):
 
     def step(self, problem: Dual, state: Watched, stop: Stopping) -> Watched:
         iterate = self.inner.step(problem, state.iterate, stop)
-        error, shifts = iterate.point.error, problem.problem.regulariser.shifts
-        old, new = (shifts(x.point.offsets).col for x in (state.iterate, iterate))
-        striding = jnp.abs(new - old).max() > _STRIDE * problem.longest_step
-        noise = jnp.where(striding, _NOISE_IN_STRIDE, _NOISE) * jnp.finfo(error.dtype).eps
-        return Watched(iterate, state.stall.after(error, noise))
+        error = iterate.point.error
+        return Watched(iterate, state.stall.after(error, _NOISE * jnp.finfo(error.dtype).eps))
 
     def stalled(self, state: Watched) -> Bool[Array, ""]:
         return state.stall.idle >= self.patience
