@@ -17,13 +17,13 @@ _PATIENCE = 4
 # Equal steps in log β repeat less than the whole last move. Far more means that a retreat has
 # landed next to the last solved stage, and the move between the two is only noise.
 _FARTHEST = 2.0
+# Rounding must not add a stage.
+_NEARLY = 1.01
 
 
 def toward(beta: Array, target: Array, growth: ArrayLike) -> Array:
-    """The next of the fewest equal steps from `beta` to `target` that `growth` allows."""
-    distance = jnp.log(target) - jnp.log(beta)
-    stages = jnp.ceil(distance / jnp.log(growth) - 0.01)  # rounding must not add a stage
-    return jnp.where(stages > 1, beta * jnp.exp(distance / stages), target)
+    """The β after this one."""
+    return jnp.where(beta * growth * _NEARLY < target, beta * growth, target)
 
 
 class Schedule(NamedTuple):
