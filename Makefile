@@ -52,7 +52,7 @@ bench: $(VENV)/installed-bench
 	$(BIN)/python -m bench $(SUITE) $(if $(DATA),--data $(DATA))
 
 clean:
-	rm -rf $(VENV) bench-results site *.egg-info
+	rm -rf $(VENV) bench-results site .cache *.egg-info
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

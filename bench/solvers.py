@@ -132,6 +132,10 @@ def first_call(plan: Callable[..., Any], *args: Any) -> Run:
     return compiled(plan, *args)
 
 
+def first_gradient(plan: Callable[..., Any], *args: Any) -> Run:
+    return first_call(jax.grad(lambda *arrays: jnp.square(plan(*arrays)).sum()), *args)
+
+
 def first_answer(name: str, *args: Any) -> Run:
     """The first call of a function of ours that has no peer to compile."""
     return compiled(lambda *arrays: getattr(jc, name)(*arrays[:-1]).objective, *args)

@@ -204,6 +204,11 @@ def compilation(data: Path | None) -> Iterator[Table]:
     title = "First call on a 1000×1000 matrix: tracing, compiling and solving; lower is better"
     yield Table(title, jobs, peers=False)
 
+    job = partial(Job, "float32", judge=judges.unjudged, x64=False, first_call=True)
+    plans = {"OTT-JAX": solvers.ott_plan, "jaxcouple, KL": solvers.our_plan}
+    jobs = [job(k, partial(solvers.first_gradient, f, cost, p, q, 0.05)) for k, f in plans.items()]
+    yield Table("The same with the gradient of the plan's squared norm", jobs, peers=False)
+
     small, points = problems.uniform(256)[0], np.random.default_rng(0).normal(size=(2, 2000, 3))
     calls = {
         "assign": ("assign", small),

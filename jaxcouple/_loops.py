@@ -15,17 +15,28 @@ from jaxcouple._sharding import varying, varying_axes
 T = TypeVar("T")
 
 
+def _alike(known: PyTree, result: Callable[[], PyTree]) -> Callable[[T], T]:
+    """Within `shard_map`, a cast that makes all of a loop's state vary if any of it will.
+
+    `compiled` makes its inputs vary alike. So only a state of constants needs a look at `result`.
+    """
+    axes = varying_axes(known)
+    if not axes and jax.sharding.get_abstract_mesh().manual_axes:
+        axes = varying_axes(jax.eval_shape(result))
+    return partial(varying, axes=axes)
+
+
 def while_loop(unfinished: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
-    """`lax.while_loop`. Within `shard_map`, all of the state varies if any of it does."""
-    alike = partial(varying, axes=varying_axes(start))
+    """`lax.while_loop`."""
+    alike = _alike(start, lambda: (unfinished(start), step(start)))
     return lax.while_loop(unfinished, lambda state: alike(step(state)), alike(start))
 
 
 def scan(
     step: Callable[[T, Any], tuple[T, PyTree]], start: T, xs: PyTree, length: int | None = None
 ) -> tuple[T, PyTree]:
-    """`lax.scan`, likewise."""
-    alike = partial(varying, axes=varying_axes((start, xs)))
+    """`lax.scan`."""
+    alike = _alike((start, xs), lambda: step(start, jax.tree.map(lambda x: x[0], xs)))
 
     def body(state: T, x: PyTree) -> tuple[T, PyTree]:
         state, y = step(state, x)
@@ -35,7 +46,7 @@ def scan(
 
 
 def repeat(count: int, step: Callable[[Array, T], T], start: T) -> T:
-    """`lax.fori_loop` from 0, likewise."""
+    """`lax.fori_loop` from 0."""
     return scan(lambda state, i: (step(i, state), None), start, jnp.arange(count, dtype="int32"))[0]
 
 
@@ -44,7 +55,7 @@ def when(needed: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
 
     A batch skips it when no member needs it, where a plain `lax.cond` would always run it.
     """
-    alike = partial(varying, axes=varying_axes((needed, value)))
+    alike = _alike((needed, value), lambda: update(value))
 
     def updated(old: T) -> T:
         return alike(_in_members(needed, update(old), old))

@@ -4,6 +4,7 @@ import inspect
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from jax.experimental import sparse
 
@@ -15,7 +16,8 @@ def step(optimizer, matrix):
 
 
 def listed(matrix):
-    return sparse.BCOO.fromdense(matrix, nse=500)
+    pairs = np.stack(np.divmod(np.arange(500) * 31, len(matrix)), 1)
+    return sparse.BCOO((matrix[tuple(pairs.T)], pairs), shape=matrix.shape)
 
 
 CALLS = {

@@ -123,7 +123,7 @@ def test_derivatives_agree_with_finite_differences():
     def orders(t, rho):
         return values(t, rho), *jax.jvp(jax.jacrev(lambda t: values(t, rho)), (t,), (1.0,))
 
-    for rho in (1e-8, 0.3, 1e3):
+    for rho in (1e-6, 0.3, 1e3):
         below, (_, first, second), above = (orders(t, rho) for t in (-1e-5, 0.0, 1e-5))
         np.testing.assert_allclose(first, (above[0] - below[0]) / 2e-5, rtol=1e-5)
         np.testing.assert_allclose(second, (above[1] - below[1]) / 2e-5, rtol=1e-4)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple, Protocol
 
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -37,6 +38,18 @@ class Problem(NamedTuple):
     @property
     def T(self) -> "Problem":
         return self._replace(cost=self.cost.T, rows=self.cols, cols=self.rows)
+
+    def rounding(self, sums: "Sides") -> ArrayLike:
+        """The unit of the error's noise. Soft marginals may hold more mass, and magnify it."""
+        eps = float(jnp.finfo(self.beta.dtype).eps)
+        if self.hard is True:
+            return eps
+
+        def size(marginal: Marginal, sums: Array) -> Array:
+            gain, slope = marginal.linearised(sums, self.beta)
+            return (sums + slope / gain).sum()
+
+        return eps * jnp.maximum(jnp.maximum(size(self.rows, sums.row), size(self.cols, sums.col)), 1)
 
     def held_if(self, failed: Array) -> "Problem":
         """The same, with no derivative in the marginals or in β if it has failed."""

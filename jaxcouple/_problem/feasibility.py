@@ -3,7 +3,7 @@
 import math
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._problem.base import Problem
@@ -16,13 +16,15 @@ _LEVELS = 16
 
 
 def proves_infeasible(
-    problem: Problem, cold: Cold, anchor: Anchor, top: Float[Array, " m"]
+    problem: Problem, cold: Cold, anchor: Anchor, top: Float[Array, " m"], strict: ArrayLike = False
 ) -> Bool[Array, ""]:
     """Hall's certificate: some columns want more mass than all the rows that may serve them have.
 
     The potentials of such columns rise without bound, so the sets to try are those above a level.
     With f the anchor's less `top`, each row's largest slack, f ⊕ g ≤ C. A row that may serve a
     column above the level has therefore fallen by that much, less the spread.
+
+    An excess of a few roundings of the whole mass only counts if `strict`.
     """
     p, q = problem.p, problem.q
     eps = jnp.finfo(q.dtype).eps
@@ -46,4 +48,4 @@ def proves_infeasible(
     # This is wanted − offered, in a form that the rounding of the totals cannot make positive.
     drift = math.sqrt(p.size + q.size) * eps
     excess = ((1 - drift) * wanted * withheld - offered * unwanted).max()
-    return problem.hard & (excess > _ROUNDINGS * eps)
+    return problem.hard & (excess > jnp.where(strict, 0, _ROUNDINGS * eps))

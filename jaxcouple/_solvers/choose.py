@@ -55,4 +55,4 @@ def solve(method: Method, problem: Problem, start: Start, stop: Stopping) -> Sol
     assert isinstance(method, Staged)
     problem = lax.stop_gradient(problem)
     solver = Continuation(stage_solver(method, problem, start), method, problem, start)
-    return run(solver, problem, stop).solution
+    return run(solver, problem, stop).result()

@@ -36,6 +36,8 @@ _PLATEAU = 48
 _WITHIN_REACH = 1 / 32
 # The share of the final tolerance that a retreat may ask for.
 _THOROUGH = 0.25
+# A solve that still retreats after this many steps is infeasible if it can be proved so at all.
+_LONG = 500
 
 
 class State(NamedTuple):
@@ -46,6 +48,11 @@ class State(NamedTuple):
     move: Sides  # from the solution's anchor to the next stage's
     drift: Sides  # from the last solved stage's potentials to the next anchor
     stalls: Array  # at the target β
+    best: Solution  # of the stages at the target β, the one with the least error
+    least: Array
+
+    def result(self) -> Solution:
+        return self.best._replace(iterations=self.solution.iterations, status=self.solution.status)
 
 
 class Stage(NamedTuple):
@@ -86,7 +93,8 @@ class Continuation(Solver[Problem, State]):
         """Before a first stage at these potentials and this β."""
         solution = Solution.at(problem, first.f, first.g, self.cold.status)
         zeros = Sides(jnp.zeros_like(first.f), jnp.zeros_like(first.g))
-        return State(solution, Schedule.at(first.beta), zeros, zeros, jnp.zeros_like(first.beta))
+        zero = jnp.zeros_like(first.beta)
+        return State(solution, Schedule.at(first.beta), zeros, zeros, zero, solution, zero + jnp.inf)
 
     def step(self, problem: Problem, state: State, stop: Stopping) -> State:
         stage = self.stage(problem, state, stop)
@@ -126,7 +134,8 @@ class Continuation(Solver[Problem, State]):
 
         def inspect(_: tuple[Array, Array]) -> tuple[Array, Array]:
             top = here.cost.top_slack(anchor)
-            return top, proves_infeasible(here, self.cold, anchor, finite(top))
+            strict = state.schedule.cautious() & (state.solution.iterations > _LONG)
+            return top, proves_infeasible(here, self.cold, anchor, finite(top), strict)
 
         untouched = jnp.zeros_like(here.p), jnp.asarray(False)
         top, infeasible = when(~self.tight | (state.solution.iterations > 0), inspect, untouched)
@@ -160,14 +169,14 @@ class Continuation(Solver[Problem, State]):
         # the loop.
         iterations = spent + jnp.maximum(steps, ~(last & met) & (spent < stop.max_iter))
         # A fresh anchor lowers the floor, and a plateau can end. The higher it is, the more tries.
-        stalls = state.stalls + (last & stalled)
-        at_floor = stalled & (point.error < jnp.log2(stalls) * _PER_STALL * self.eps)
+        stalls, rounding = state.stalls + (last & stalled), stage.problem.rounding(point.sums)
+        at_floor = stalled & (point.error < jnp.log2(stalls) * _PER_STALL * rounding)
         stuck = at_floor | ~jnp.isfinite(point.error)
         status = jnp.where(last & (iterations >= stop.max_iter), Status.MAX_ITER, RUNNING)
         status = jnp.where(last & (met | stuck), Status.CONVERGED, status)
         status = jnp.where(stage.infeasible, Status.INFEASIBLE, status).astype(jnp.int32)
 
-        held = stalled & (point.error > _PLATEAU * self.eps) & (beta > self.lowest)
+        held = stalled & (point.error > _PLATEAU * rounding) & (beta > self.lowest)
         missed = ~met & (~point.near | (steps >= self.method.stage_steps) | held)
         schedule, trend = state.schedule.after(
             missed, point.error, steps, self.lowest, target, self.growth
@@ -175,10 +184,14 @@ class Continuation(Solver[Problem, State]):
         row, col = (finite(shift / beta) for shift in problem.regulariser.shifts(point.offsets))
         rows, cols = state.drift.row + stage.anchor.shift + row, state.drift.col + col
         kept = jnp.where(missed, 1, trend)
+        solution = Solution(stage.anchor, point.offsets, iterations, status, ceiling)
+        better = last & ((point.error < state.least) | (state.least == jnp.inf))
         return State(
-            solution=Solution(stage.anchor, point.offsets, iterations, status, ceiling),
+            solution=solution,
             schedule=schedule._replace(beta=jnp.minimum(schedule.beta, target)),
             move=Sides(row + trend * rows, col + trend * cols),
             drift=Sides(kept * rows, kept * cols),
             stalls=stalls,
+            best=jax.tree.map(partial(jnp.where, better), solution, state.best),
+            least=jnp.where(better, point.error, state.least),
         )

@@ -48,8 +48,8 @@ class UntilStalled(Solver[Dual, Watched]):
 
     def step(self, problem: Dual, state: Watched, stop: Stopping) -> Watched:
         iterate = self.inner.step(problem, state.iterate, stop)
-        error = iterate.point.error
-        return Watched(iterate, state.stall.after(error, _NOISE * jnp.finfo(error.dtype).eps))
+        noise = _NOISE * problem.problem.rounding(iterate.point.sums)
+        return Watched(iterate, state.stall.after(iterate.point.error, noise))
 
     def stalled(self, state: Watched) -> Bool[Array, ""]:
         return state.stall.idle >= self.patience
