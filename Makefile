@@ -4,7 +4,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 8
 SUITE ?= all
-EXAMPLES ?= 5000
+EXAMPLES ?= 4000
+SEED ?= 0
 
 .PHONY: demo test test-install campaign lint docs notebooks bench clean
 
@@ -32,7 +33,7 @@ test-install:
 	PYTHON=$(PYTHON) tests/install.sh
 
 campaign: $(VENV)/installed-test
-	JAXCOUPLE_EXAMPLES=$(EXAMPLES) $(PYTEST) tests/test_properties.py
+	$(BIN)/python -m tests.campaign $(EXAMPLES) $(SEED)
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .

@@ -19,9 +19,9 @@ class Status(enum.IntEnum):
     CONVERGED = 0
     """The tolerance, or a matcher's stopping rule, was met."""
     MAX_ITER = 1
-    """The iterations ran out first. The plan is the last iterate."""
+    """The iterations ran out first. The plan is the best that a stage ended with."""
     STALLED = 2
-    """The dtype's rounding floor was met first. The plan is the last iterate."""
+    """The dtype's rounding floor was met first. The plan is the best that a stage ended with."""
     INFEASIBLE = 3
     """No plan has these marginals and avoids the forbidden pairs. The plan is NaN."""
     INVALID = 4

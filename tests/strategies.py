@@ -50,6 +50,8 @@ OFFSETS = {
     "lines": lambda rng, m, n: rng.normal(size=(m, 1)) + rng.normal(size=n),
     "column": lambda rng, m, n: np.arange(n) == rng.integers(n),
     "pair": lambda rng, m, n: np.arange(m * n).reshape(m, n) == rng.integers(m * n),
+    "walls": lambda rng, m, n: rng.random((m, n)) < 0.6,
+    "mixed": lambda rng, m, n: 10.0 ** -rng.integers(0, 12, (m, n)),
 }
 
 
@@ -64,7 +66,7 @@ class Problem(NamedTuple):
 
 @dataclass(frozen=True)
 class Recipe:
-    """`scale`, `strength`, `mass` and `offset` are powers of ten."""
+    """`scale`, `strength`, `mass`, `offset` and `imbalance` are powers of ten."""
 
     seed: int = 0
     m: int = 8
@@ -79,11 +81,16 @@ class Recipe:
     strength: int = -2  # ε
     relative: bool = True  # whether that is in units of the scale
     mass: int = 0
+    imbalance: int = 0  # of the two halves' weights, which "blocks" keeps apart; 0 for any
 
     def problem(self, dtype, shape=SHAPE):
         rng, m, n = np.random.default_rng(self.seed), self.m, self.n
         cost = COSTS[self.costs](rng, m, n)
         p, q = WEIGHTS[self.p](rng, m), WEIGHTS[self.q](rng, n)
+        halves = 2 * np.arange(m) < m, 2 * np.arange(n) < n
+        if self.imbalance and q[halves[1]].any() and p[~halves[0]].any() and q[~halves[1]].any():
+            odds = (1 + 10.0**self.imbalance) * p[halves[0]].sum() / p[~halves[0]].sum()
+            q[halves[1]] *= odds * q[~halves[1]].sum() / q[halves[1]].sum()
         p, q = (10.0**self.mass * w / w.sum() if w.any() else w for w in (p, q))
         cost[FORBIDDEN[self.forbidden](rng, m, n)] = np.inf
         if self.offset:
@@ -120,31 +127,37 @@ def stored(values, dtype):
     return np.where(np.abs(values) < np.finfo(dtype).tiny, 0, values)
 
 
-def powers(low, high):
-    """An exponent that is 0 half the time."""
-    return st.just(0) | st.sampled_from(range(low, high + 1))
+def drawn(one, shape=SHAPE, least=1):
+    """A recipe, given how to choose one of several values."""
 
-
-@st.composite
-def recipes(draw, shape=SHAPE, least=1):
-    def one(choices):
-        return draw(st.sampled_from(list(choices)))
+    def power(low, high):
+        return one([0, one(range(low, high + 1))])
 
     m, p = one(range(least, shape[0] + 1)), one(WEIGHTS)
     # Equal sides give the degenerate vertices and the balanced blocks.
     n, q = (m, p) if one([True, False, False]) else (one(range(least, shape[1] + 1)), one(WEIGHTS))
+    forbidden = one(["none"] * 3 + list(FORBIDDEN))
     return Recipe(
-        seed=draw(st.integers(0, 2**16)),
+        seed=one(range(2**16)),
         m=m,
         n=n,
         costs=one(COSTS),
         p=p,
         q=q,
-        forbidden=one(["none"] * 3 + list(FORBIDDEN)),
+        forbidden=forbidden,
         shifted=one(OFFSETS),
-        offset=draw(powers(1, 12)),
-        scale=draw(powers(-20, 20)),
+        offset=power(1, 12),
+        scale=power(-20, 20),
         strength=one(one([range(-6, 2), range(-20, 21)])),
         relative=one([True, True, False]),
-        mass=draw(st.just(0) | st.sampled_from(range(-10, 11))),
+        mass=power(-10, 10),
+        imbalance=power(-16, -3) if forbidden == "blocks" else 0,
     )
+
+
+@st.composite
+def recipes(draw, shape=SHAPE, least=1):
+    def one(choices):
+        return draw(st.sampled_from(choices if isinstance(choices, range) else list(choices)))
+
+    return drawn(one, shape, least)

@@ -217,3 +217,28 @@ def test_rounding_is_no_proof_of_infeasibility(dtype, transport):
 def test_a_huge_max_iter_means_no_limit(limit):
     for max_iter in (limit, jnp.asarray(limit)):
         assert jc.entropic_transport(COST, P, Q, epsilon=0.1, max_iter=max_iter).converged
+
+
+NEARLY = (
+    [
+        [INF, 2, 0, 1, 2, INF, INF],
+        [0, INF, INF, 0, 1, INF, 2],
+        [2, 2, 1, 0, 2, 1, 1],
+        [INF, 0, INF, 0, 0, INF, INF],
+    ],
+    *(w / w.sum() for w in (np.array([1, 1, 1e-7, 1]), np.array([1, 1, 1, 1, 1, 1e-5, 1]))),
+)
+
+
+@both
+def test_a_nearly_infeasible_problem_is_solved_or_refused(dtype, transport):
+    result = transport(*NEARLY, epsilon=0.1)
+    if status(result) != jc.Status.INFEASIBLE:
+        solved(result, *NEARLY[1:])
+
+
+def test_giving_up_returns_the_best_plan_seen():
+    with jax.enable_x64(False):
+        results = [jc.entropic_transport(*NEARLY, epsilon=0.1, max_iter=k) for k in (20, 150, 400)]
+    errors = [marginal_error(result.plan, *NEARLY[1:]) for result in results]
+    assert errors == sorted(errors, reverse=True) and errors[0] < 0.01

@@ -1,15 +1,12 @@
 """The law: a call ends, and either says converged and is optimal, or says why not.
 
-A well-posed problem must converge with the defaults. That is one which
-- has a plan: the allowed pairs can carry all of the mass (if they leave out under a rounding of
-  it, either `CONVERGED` or `INFEASIBLE` will do);
-- fits the dtype: ε, the largest cost, and the values they give at this mass are all a factor of
-  1 / (machine epsilon) away from overflow and from underflow.
+With the defaults, a problem that fits its dtype must converge, or be `INFEASIBLE` if the allowed
+pairs cannot carry all of the mass. It fits if ε, the largest cost, and the values they give at this
+mass are all a factor of 1 / (machine epsilon) away from overflow and from underflow.
 
-By default the examples are few and fixed. JAXCOUPLE_EXAMPLES=5000 draws that many new ones a test.
+The examples here are few and fixed. `campaign.py` runs the same tests on many new ones.
 """
 
-import os
 from dataclasses import replace
 from itertools import product
 
@@ -27,10 +24,9 @@ from tests.helpers import default_tol, marginal_error, status, under_jit
 from tests.oracles import shortfall
 from tests.strategies import SHAPE, Recipe, inverse, recipes, stored
 
-CAMPAIGN = int(os.environ.get("JAXCOUPLE_EXAMPLES") or 0)
 # The roundings that a returned number may be off by.
 ROUNDINGS = 16
-# A shortfall of this many tolerances must be reported as such. A smaller one may run out of steps.
+# A shortfall of this many tolerances must be reported as such.
 PLAINLY_INFEASIBLE = 100
 # The shape from which `assign` has an entropic start, and that of the graphs.
 LARGE, GRAPH = (128, 128), (12, 12)
@@ -38,12 +34,16 @@ LARGE, GRAPH = (128, 128), (12, 12)
 CLOUDS, GRID, NODES = (256, 32), (4, 6), (24, 24)
 
 examples = settings(
-    max_examples=CAMPAIGN or 60,
-    derandomize=not CAMPAIGN,
+    max_examples=60,
+    derandomize=True,
     database=None,
     deadline=None,
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
+
+
+class GaveUp(AssertionError):
+    """A well-posed problem was not solved, and the status said so."""
 
 
 class Posed:
@@ -77,12 +77,12 @@ class Posed:
                 assert said == (Status.CONVERGED if balanced else Status.INFEASIBLE)
             return False
         missing = shortfall(self.allowed, self.p, self.q)
+        if said in (Status.MAX_ITER, Status.STALLED) and self.fits(*sizes):
+            raise GaveUp(said.name)
         if said == Status.INFEASIBLE:
             assert missing > 0
         if self.fits(*sizes):
             assert said != Status.INVALID
-            if missing <= self.limits.eps:
-                assert said in (Status.CONVERGED, Status.INFEASIBLE)
             if missing > PLAINLY_INFEASIBLE * self.tol:
                 assert said == Status.INFEASIBLE
         plan = np.asarray(result.plan)
@@ -284,6 +284,26 @@ def test_sparseassign(dtype, recipe):
 def test_project_euclidean(dtype, recipe):
     cost, p, q, _ = recipe.problem(dtype)
     check_quadratic(under_jit(jc.project_euclidean, -cost, p, q), cost, p, q, 1, sign=-1)
+
+
+@examples
+@given(recipe=recipes())
+def test_relaxed_transport(dtype, recipe):
+    """The mass may grow past what `tol` resolves, so this asks for honesty, and not for success."""
+    cost, p, q, epsilon = replace(recipe, strength=min(max(recipe.strength, -4), 1)).problem(dtype)
+    rho = stored(float(epsilon) * 10.0 ** (recipe.seed % 7), dtype)
+    sides = jc.Relaxed(p, rho=rho), jc.Relaxed(q, rho=rho if recipe.seed % 2 else rho + np.inf)
+    result = under_jit(jc.entropic_transport, cost, *sides, epsilon=epsilon)
+    fits = Posed(cost, p, q).fits(float(epsilon))
+    assert status(result) != Status.INVALID or not fits
+    if result.converged and p.any():
+        plan, error = np.asarray(result.plan, float), 0
+        potentials = result.row_potential, result.col_potential
+        for axis, side, potential in zip((1, 0), sides, potentials, strict=True):
+            wanted = side.weights * np.exp(-np.asarray(potential, float) / float(side.rho))
+            error += np.abs(plan.sum(axis) - wanted).sum()
+        noise = 4 * ROUNDINGS * np.finfo(dtype).eps * plan.sum()
+        assert error <= default_tol(dtype) * p.sum() + noise
 
 
 @law

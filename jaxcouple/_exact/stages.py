@@ -103,8 +103,8 @@ class NewtonPath:
         self.start = _Position(self.stages.at(problem, warm), warm.beta, zero > 0, kernel)
 
     def advance(self, position: _Position, accuracy: Array) -> tuple[_Position, Estimate]:
-        state, kernel, listed = position.state, position.kernel, position.listed
-        stage = self.stages.stage(self.problem, state, self.stop, accuracy)
+        state, kernel, listed = position.state.tightened(accuracy), position.kernel, position.listed
+        stage = self.stages.stage(self.problem, state, self.stop)
         beta = stage.problem.beta
 
         def solve(cost: Dense | Shortlist, solver: UntilStalled, wanted: Array) -> tuple:

@@ -49,7 +49,9 @@ class Problem(NamedTuple):
             gain, slope = marginal.linearised(sums, self.beta)
             return (sums + slope / gain).sum()
 
-        return eps * jnp.maximum(jnp.maximum(size(self.rows, sums.row), size(self.cols, sums.col)), 1)
+        return eps * jnp.maximum(
+            jnp.maximum(size(self.rows, sums.row), size(self.cols, sums.col)), 1
+        )
 
     def held_if(self, failed: Array) -> "Problem":
         """The same, with no derivative in the marginals or in β if it has failed."""

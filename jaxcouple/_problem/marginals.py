@@ -34,7 +34,7 @@ class Marginal(Protocol):
     def demand(self, potential: Array, beta: Array) -> tuple[Array | float, Array | float]:
         """The log of the total that is asked for, and how fast it falls as all potentials rise."""
 
-    def saturation(self, beta: Array) -> ArrayLike:
+    def saturation(self, beta: Array) -> Array:
         """The potential above which a line asks for no mass that matters."""
 
 
@@ -65,5 +65,5 @@ class Exact(NamedTuple):
     def demand(self, potential: Array, beta: Array) -> tuple[Array, float]:
         return jnp.log(self.weights.sum()), 0.0
 
-    def saturation(self, beta: Array) -> float:
-        return jnp.inf
+    def saturation(self, beta: Array) -> Array:
+        return jnp.full_like(beta, jnp.inf)

@@ -14,11 +14,10 @@ from jaxcouple._numerics import divide
 
 # By dtype, the ρ/ε under which a potential's rounding, over ρ, would exceed the default tolerance.
 _RESOLVED = {"float32": 1.0, "float64": 2e-5}
-# The largest ρ/ε, which stands in for inf: its square is still a float32.
-_HARDEST = 1e18
 # A line whose potential is this many (ρ + ε) asks for less than a rounding of its weight.
 _SATURATED = 40.0
-# Far from a solution, the log of what a line asks for is cut here, so that the error is finite.
+# Far from a solution, the log of what a line asks for is cut here, so that the error is finite. The
+# log of a scaling is cut a little lower, so that the two cannot meet there.
 _LARGEST = 60.0
 
 
@@ -72,9 +71,13 @@ class Penalised(NamedTuple):
         return self.rho == jnp.inf
 
     def _prices(self, beta: Array) -> tuple[Array, Array]:
-        """ρ/ε within what floats can hold, and the same, held fixed, within what they resolve."""
-        price = beta * jnp.minimum(self.rho, lax.stop_gradient(_HARDEST / beta))
-        price += jnp.finfo(beta.dtype).eps
+        """ρ/ε within what floats can hold, and the same, held fixed, within what they resolve.
+
+        Both mean nothing for a hard marginal, so each method below has a case for that.
+        """
+        limits = jnp.finfo(beta.dtype)
+        most = lax.stop_gradient(limits.max * limits.eps / jnp.maximum(beta, 1))
+        price = beta * jnp.where(self.hard, 1, jnp.minimum(self.rho, most)) + limits.eps
         return price, lax.stop_gradient(jnp.maximum(price, _RESOLVED[beta.dtype.name]))
 
     def _exponent(self, potential: Array, sums: Array, beta: Array) -> Array:
@@ -83,22 +86,24 @@ class Penalised(NamedTuple):
         least = jnp.finfo(sums.dtype).tiny
         held = jnp.log(divide(jnp.maximum(sums, least), jnp.where(real, self.weights, 1)))
         exponent = ((resolved - price) * held - beta * (potential - self.level)) / resolved
-        return jnp.where(real, jnp.minimum(exponent, _LARGEST), 0)
+        return jnp.where(real & ~self.hard, jnp.minimum(exponent, _LARGEST), 0)
 
     def wanted(self, potential: Array, sums: Array, beta: Array) -> Array:
         return self.weights * jnp.exp(self._exponent(potential, sums, beta))
 
     def linearised(self, sums: Array, beta: Array) -> tuple[Array, Array]:
         price, resolved = self._prices(beta)
-        return divide(resolved, price), divide(sums, price)
+        gain, slope = divide(resolved, price), divide(sums, price)
+        return jnp.where(self.hard, 1, gain), jnp.where(self.hard, 0, slope)
 
     def proxdiv(self, scaling: Array, potential: Array, beta: Array) -> Array:
         price, _ = self._prices(beta)
         scaling = jnp.minimum(scaling, jnp.finfo(scaling.dtype).max)
-        return jnp.exp((price * jnp.log(scaling) - beta * (potential - self.level)) / (price + 1))
+        exponent = (price * jnp.log(scaling) - beta * (potential - self.level)) / (price + 1)
+        return jnp.where(self.hard, scaling, jnp.exp(jnp.minimum(exponent, _LARGEST - 5)))
 
     def shortfall(self, potential: Array, beta: Array) -> Array:
-        return divide(potential - self.level, self._prices(beta)[0] + 1)
+        return jnp.where(self.hard, 0, divide(potential - self.level, self._prices(beta)[0] + 1))
 
     def value(self, potential: Array, sums: Array, beta: Array) -> Array:
         """⟨wanted, potential⟩ + ρ KL(wanted | weights), which is flat in `wanted`."""
@@ -107,8 +112,9 @@ class Penalised(NamedTuple):
         return (self.weights * (terms - rho * jnp.expm1(exponent) + self.level)).sum()
 
     def demand(self, potential: Array, beta: Array) -> tuple[Array, Array]:
-        elasticity = beta / self._prices(beta)[0]
-        return jax.nn.logsumexp(elasticity * (self.level - potential), b=self.weights), elasticity
+        rate = beta / self._prices(beta)[0]
+        exponent = jnp.where(self.hard, 0, rate * (self.level - potential))
+        return jax.nn.logsumexp(exponent, b=self.weights), jnp.where(self.hard, 0, rate)
 
     def saturation(self, beta: Array) -> Array:
-        return self.level + _SATURATED * (self._prices(beta)[0] + 1) / beta
+        return self.level + _SATURATED * (self.rho + 1 / beta)

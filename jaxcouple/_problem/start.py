@@ -67,4 +67,4 @@ def translation(problem: Problem, f: Array, g: Array) -> Float[Array, ""]:
     cols, col_rate = problem.cols.demand(g, problem.beta)
     excess = jnp.subtract(rows, cols)
     matters = jnp.logical_not(problem.hard) & (abs(excess) > _ROUNDINGS * jnp.finfo(f.dtype).eps)
-    return finite(jnp.where(matters, excess, 0) / (row_rate + col_rate))
+    return finite(jnp.where(matters, excess, 0) / jnp.where(matters, row_rate + col_rate, 1))

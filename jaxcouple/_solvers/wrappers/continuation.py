@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, Bool
 
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._loops import when
@@ -51,6 +51,11 @@ class State(NamedTuple):
     best: Solution  # of the stages at the target β, the one with the least error
     least: Array
 
+    def tightened(self, error: Array) -> "State":
+        """From now on, no stage may leave more than this error."""
+        rough = jnp.minimum(self.schedule.rough, error)
+        return self._replace(schedule=self.schedule._replace(rough=rough))
+
     def result(self) -> Solution:
         return self.best._replace(iterations=self.solution.iterations, status=self.solution.status)
 
@@ -82,8 +87,11 @@ class Continuation(Solver[Problem, State]):
             self.first = jax.tree.map(partial(jnp.where, usable), warm, self.first)
         # A cold start has every row's largest slack at 0 already, unless rounding shows at this β.
         self.tight = problem.hard & ~usable & (target * self.eps * jnp.abs(cold.g).max() < 1)
-        # A retreat to a lower β than it takes to cross all of the costs would only lose digits.
+        # A retreat to a lower β than it takes to cross all potentials would only lose digits.
         span = cold.spread + self.eps * jnp.abs(cold.f).max() + jnp.abs(self.first.g - cold.g).max()
+        span += sum(
+            jnp.abs(finite(side.saturation(target))) for side in (problem.rows, problem.cols)
+        )
         self.lowest = _WITHIN_REACH * easy_beta(problem, span)
 
     def init(self, problem: Problem) -> State:
@@ -94,7 +102,9 @@ class Continuation(Solver[Problem, State]):
         solution = Solution.at(problem, first.f, first.g, self.cold.status)
         zeros = Sides(jnp.zeros_like(first.f), jnp.zeros_like(first.g))
         zero = jnp.zeros_like(first.beta)
-        return State(solution, Schedule.at(first.beta), zeros, zeros, zero, solution, zero + jnp.inf)
+        return State(
+            solution, Schedule.at(first.beta), zeros, zeros, zero, solution, zero + jnp.inf
+        )
 
     def step(self, problem: Problem, state: State, stop: Stopping) -> State:
         stage = self.stage(problem, state, stop)
@@ -104,10 +114,8 @@ class Continuation(Solver[Problem, State]):
     def done(self, state: State, stop: Stopping) -> Bool[Array, ""]:
         return state.solution.status != RUNNING
 
-    def stage(
-        self, problem: Problem, state: State, stop: Stopping, most_error: ArrayLike = jnp.inf
-    ) -> Stage:
-        """The stage to run now. Before the last, it may leave no more than `most_error`."""
+    def stage(self, problem: Problem, state: State, stop: Stopping) -> Stage:
+        """The stage to run now."""
         method, spent = self.method, state.solution.iterations
         target = state.solution.solved(problem).beta
         here = problem._replace(beta=jnp.where(spent < stop.max_iter, state.schedule.beta, target))
@@ -121,7 +129,7 @@ class Continuation(Solver[Problem, State]):
         rough = jnp.minimum(state.schedule.rough, method.imbalance(self.easy, here.beta))
         # An imbalance that a retreat left just under the tolerance would soon force the next one.
         least = jnp.where(state.schedule.cautious(), _THOROUGH * tol, tol)
-        early = method.early(last._replace(tol=jnp.maximum(jnp.minimum(rough, most_error), least)))
+        early = method.early(last._replace(tol=jnp.maximum(rough, least)))
         own = jax.tree.map(partial(jnp.where, here.beta >= target), last, early)
         return Stage(here, anchor, own, infeasible)
 

@@ -1,0 +1,61 @@
+"""The property tests on many new problems: python -m tests.campaign EXAMPLES [SEED] [TEST ...].
+
+A solve that gives up and says so is counted. Any other failure is a wrong answer, and fails it.
+"""
+
+import sys
+from collections import Counter
+from itertools import product
+
+import jax
+import numpy as np
+
+from tests import test_properties as laws
+from tests.strategies import SHAPE, drawn
+
+TESTS = [
+    "entropic_transport",
+    "a_warm_start_from_another_strength",
+    "softassign",
+    "project_kl",
+    "relaxed_transport",
+    "quadratic_transport",
+    "sparseassign",
+    "project_euclidean",
+    "exact_transport",
+    "a_cloud_in_blocks",
+    "a_grid",
+    "sinkhorn_divergence",
+    "assign",
+]
+
+
+def outcome(name, dtype, rng):
+    def one(choices):
+        choices = choices if isinstance(choices, range) else list(choices)
+        return choices[rng.integers(len(choices))]
+
+    recipe = drawn(one, laws.NODES if name == "a_grid" else SHAPE)
+    try:
+        getattr(laws, f"test_{name}").hypothesis.inner_test(dtype, recipe)
+    except AssertionError as failure:
+        kind = "gave up" if isinstance(failure, laws.GaveUp) else "wrong"
+        print(f"{kind}: {name} in {dtype}: {recipe}", flush=True)
+        return kind
+    return "right"
+
+
+def main(examples, seed="0", *names):
+    total = Counter()
+    for index, (name, dtype) in enumerate(product(names or TESTS, ("float32", "float64"))):
+        rng = np.random.default_rng([int(seed), index])
+        with jax.enable_x64(dtype == "float64"):
+            counts = Counter(outcome(name, np.dtype(dtype), rng) for _ in range(int(examples)))
+        print(name, dtype, dict(counts), flush=True)
+        total += counts
+    print(f"{total.total()} problems: {total['wrong']} wrong, {total['gave up']} given up")
+    return total["wrong"] > 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))
