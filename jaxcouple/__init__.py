@@ -11,8 +11,10 @@ from jaxcouple._costs.plan import Plan
 from jaxcouple._divergence import sinkhorn_divergence
 from jaxcouple._exact.ipot import IPOT
 from jaxcouple._exact.transport import exact_transport
+from jaxcouple._extension import extend
 from jaxcouple._maps import (
     adaptive_softassign,
+    log_softassign,
     project_euclidean,
     project_kl,
     sdsn,
@@ -28,7 +30,16 @@ from jaxcouple._matching.methods.dspfp import DSPFP
 from jaxcouple._matching.methods.fram import FRAM
 from jaxcouple._matching.soft import soft_match
 from jaxcouple._problem.relaxed import Relaxed
-from jaxcouple._results import Assignment, Coupling, Divergence, Matching, Potentials, Status
+from jaxcouple._results import (
+    Assignment,
+    Coupling,
+    Divergence,
+    LogCoupling,
+    Matching,
+    Potentials,
+    Status,
+)
+from jaxcouple._sampling import sample
 from jaxcouple._solvers.methods.ipeot import IPEOT
 from jaxcouple._solvers.methods.newton import Newton
 from jaxcouple._solvers.methods.psn import PSN
@@ -50,6 +61,7 @@ __all__ = [
     "Coupling",
     "Divergence",
     "Grid",
+    "LogCoupling",
     "Matching",
     "Newton",
     "Plan",
@@ -63,12 +75,15 @@ __all__ = [
     "assign",
     "entropic_transport",
     "exact_transport",
+    "extend",
     "gromov_wasserstein",
+    "log_softassign",
     "match_graphs",
     "project_euclidean",
     "project_kl",
     "quadratic_assignment",
     "quadratic_transport",
+    "sample",
     "sdsn",
     "sinkhorn_divergence",
     "soft_match",

@@ -9,7 +9,7 @@ from jaxcouple._costs.given import Given
 from jaxcouple._inputs import Values, as_array, as_max_iter, as_method, as_tol
 from jaxcouple._problem.relaxed import Relaxed
 from jaxcouple._problem.weights import Plain, Side
-from jaxcouple._results import Coupling, Potentials
+from jaxcouple._results import Coupling, LogCoupling, Potentials
 from jaxcouple._solvers.driver import Stopping
 from jaxcouple._solvers.methods.base import Method
 from jaxcouple._solvers.methods.ipeot import IPEOT
@@ -18,7 +18,7 @@ from jaxcouple._solvers.methods.psn import PSN
 from jaxcouple._solvers.methods.sinkhorn import Sinkhorn
 from jaxcouple._solvers.methods.unrolled import Unrolled
 
-Init: TypeAlias = Coupling | Potentials
+Init: TypeAlias = Coupling | LogCoupling | Potentials
 KLMethod: TypeAlias = PSN | Sinkhorn | IPEOT | Unrolled
 # The first of each is the default.
 KL_METHODS = get_args(KLMethod)

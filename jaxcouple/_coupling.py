@@ -6,9 +6,11 @@ from jaxtyping import Array
 
 from jaxcouple._arguments import Arguments
 from jaxcouple._costs.base import Operator
+from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._derivatives import dual_value, optimum, tracked
-from jaxcouple._numerics import differentiated_as, divide, held_where
+from jaxcouple._numerics import differentiated_as, divide, held_where, nan_where
 from jaxcouple._problem.base import Dual, Offsets, Problem, Regulariser, Sides, distance
+from jaxcouple._problem.kl import log_plan
 from jaxcouple._problem.start import Start, Warm, cold_start
 from jaxcouple._problem.weights import log_size, normalised
 from jaxcouple._results import Coupling, Status, has_failed, voided
@@ -19,8 +21,9 @@ from jaxcouple._solvers.solution import Solution
 class Posed:
     """The arguments as a minimisation at mass 1, whose strength is still to be given."""
 
-    def __init__(self, regulariser: Regulariser, arguments: Arguments) -> None:
+    def __init__(self, regulariser: Regulariser, arguments: Arguments, log: bool = False) -> None:
         self.regulariser, self.arguments = regulariser, arguments
+        self.log = log  # whether the result holds the logarithm of an entropic plan
         given, rows, cols, *_ = arguments
         self.weights = normalised(given.shape, given.dtype, rows, cols, ones=given.sign < 0)
         self.mass = jnp.where(self.weights.mass > 0, self.weights.mass, 1)  # safe to divide by
@@ -77,6 +80,9 @@ class Posed:
         dual = problem.dual(anchor)
         plan = dual.plan(offsets).scaled(jnp.full_like(p, mass), jnp.ones_like(q))
         plan, presented = given.presented(plan, failed, p, q)
+        if self.log:
+            presented = nan_where(failed, log_plan(dual, offsets, safe_mass))
+            plan = Matrix(jnp.exp(presented))
         rows, cols, linear = lax.stop_gradient(self.cost).measure(lax.stop_gradient(plan))
         sums = lax.stop_gradient(Sides(rows / safe_mass, cols / safe_mass))
         error = lax.stop_gradient(distance(sums, dual.wanted(offsets, sums)))

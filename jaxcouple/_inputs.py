@@ -104,6 +104,16 @@ def as_size(name: str, value: Any, least: int = 1) -> int:
     )
 
 
+def as_key(key: Any) -> Array:
+    """One random key, in either of JAX's forms."""
+    try:
+        if jax.random.key_data(key).ndim == 1:
+            return key
+    except TypeError:
+        pass
+    raise ValueError(f"key is {key!r}; it needs one key, as jax.random.key(0) gives.")
+
+
 def check_init(init: object, kind: type) -> None:
     """`init` must be None or a result of this kind."""
     if init is not None and not isinstance(init, kind):

@@ -20,7 +20,7 @@ from jaxcouple._numerics import reciprocal
 from jaxcouple._problem.euclidean import Euclidean
 from jaxcouple._problem.kl import KL
 from jaxcouple._problem.relaxed import Relaxed
-from jaxcouple._results import Coupling, Status, has_failed, voided
+from jaxcouple._results import Coupling, LogCoupling, Status, has_failed, voided
 from jaxcouple._sharding import compiled
 from jaxcouple._solvers.methods.newton import Newton
 from jaxcouple._solvers.methods.sdsn import alternate
@@ -66,21 +66,54 @@ def softassign(
         >>> print(f"{warm.plan[0, 0]:.3f} {cold.plan[0, 0]:.3f}")
         0.731 0.953
     """
-    if beta is not None and gamma is not None:
-        raise ValueError("beta and gamma were both given; softassign needs at most one of them.")
-    asked = Arguments.of(
-        as_score("score", score), p, q, KL_METHODS, method, tol, max_iter, init, SOFT
-    )
-    if gamma is not None:
-        return _softassign(asked, asked.scalar("gamma", gamma), times_log_n=True)
-    return _softassign(asked, asked.scalar("beta", 1 if beta is None else beta), times_log_n=False)
+    given = as_score("score", score)
+    asked = Arguments.of(given, p, q, KL_METHODS, method, tol, max_iter, init, SOFT)
+    return _softassign(asked, _strength(asked, beta, gamma), times_log_n=gamma is not None)
 
 
-@partial(compiled, static_argnames=("times_log_n",))
-def _softassign(asked: Arguments, strength: Array, times_log_n: bool) -> Coupling:
-    posed = Posed(KL(), asked)
+def _strength(asked: Arguments, beta: ArrayLike | None, gamma: ArrayLike | None) -> Array:
+    if gamma is None:
+        return asked.scalar("beta", 1 if beta is None else beta)
+    if beta is not None:
+        raise ValueError("beta and gamma were both given; at most one of them is needed.")
+    return asked.scalar("gamma", gamma)
+
+
+@partial(compiled, static_argnames=("times_log_n", "log"))
+def _softassign(
+    asked: Arguments, strength: Array, times_log_n: bool = False, log: bool = False
+) -> Coupling:
+    posed = Posed(KL(), asked, log)
     beta = strength * posed.log_size() if times_log_n else strength
     return posed.solve(beta, strength=beta, epsilon=reciprocal(beta))
+
+
+def log_softassign(
+    score: Values,
+    p: Values | Relaxed | None = None,
+    q: Values | Relaxed | None = None,
+    *,
+    beta: ArrayLike | None = None,
+    gamma: ArrayLike | None = None,
+    method: KLMethod | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    init: Init | None = None,
+) -> LogCoupling:
+    """`softassign` with the plan's logarithm, as `log_softmax` is to `softmax`.
+
+    Use it for a log-likelihood: it stays finite, and so do its slopes, where the plan underflows.
+
+    Example:
+        >>> import jaxcouple as jc
+        >>> print(f"{jc.log_softassign([[500, 0], [0, 500]]).log_plan[0, 1]:.0f}")
+        -500
+    """
+    given = as_score("score", score)
+    asked = Arguments.of(given, p, q, KL_METHODS, method, tol, max_iter, init, SOFT)
+    strength = _strength(asked, beta, gamma)
+    result = _softassign(asked, strength, times_log_n=gamma is not None, log=True)
+    return LogCoupling(*jax.tree.leaves(result))
 
 
 def sparseassign(
@@ -146,9 +179,7 @@ def project_kl(
 @compiled
 def _project_kl(asked: Arguments) -> Coupling:
     one = jnp.ones((), asked.given.dtype)
-    return _softassign(
-        asked._replace(given=jax.tree.map(log_kernel, asked.given)), one, times_log_n=False
-    )
+    return _softassign(asked._replace(given=jax.tree.map(log_kernel, asked.given)), one)
 
 
 def log_kernel(kernel: Array) -> Array:

@@ -200,6 +200,33 @@ class Coupling(_Result):
         return self.plan, self.row_potential
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class LogCoupling(_Result):
+    """A `Coupling` with the logarithm of its plan. The other fields are the same.
+
+    Attributes:
+        log_plan: Finite on every allowed pair, however small the plan is there. On forbidden and
+            masked pairs it is −inf, with derivative 0.
+    """
+
+    log_plan: Float[Array, "m n"]
+    row_potential: Float[Array, " m"]
+    col_potential: Float[Array, " n"]
+    linear: Float[Array, ""]
+    objective: Float[Array, ""]
+    strength: Float[Array, ""]
+    epsilon: Float[Array, ""]
+    error: Float[Array, ""]
+    iterations: Int[Array, ""]
+    status: Int[Array, ""]
+
+    potentials = Coupling.potentials
+
+    def _row_parts(self) -> PyTree:
+        return self.log_plan, self.row_potential
+
+
 def voided(result: Coupling, *more: str) -> Coupling:
     """After a failure, NaN in the values, and in the `more` fields. No derivative passes them."""
     names = ("row_potential", "col_potential", "linear", "objective", "error", *more)

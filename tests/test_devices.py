@@ -25,6 +25,9 @@ CALLS = {
     "softassign Sinkhorn": lambda x: jc.softassign(x, method=jc.Sinkhorn()).linear,
     "softassign IPEOT": lambda x: jc.softassign(x, method=jc.IPEOT()).linear,
     "softassign Unrolled": lambda x: jc.softassign(x, method=jc.Unrolled()).linear,
+    "log_softassign": lambda x: jc.log_softassign(x).log_plan.trace(),
+    "sample": lambda x: x[jc.sample(jax.random.key(0), x, 5)].sum(),
+    "extend": lambda x: jc.extend(jc.entropic_transport(x), x[:5]).linear,
     "sparseassign": lambda x: jc.sparseassign(x).linear,
     "project_kl": lambda x: jc.project_kl(x).linear,
     "project_euclidean": lambda x: jc.project_euclidean(x).linear,
@@ -76,6 +79,6 @@ def test_export(name):
             )
         program = exported.mlir_module()
         products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
-        assert products or name == "sdsn"
+        assert products or name in ("sdsn", "sample")
         assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
         assert "callback" not in program

@@ -40,6 +40,8 @@ EAGER = {
     "unrolled": lambda: jc.softassign(COST, method=jc.Unrolled(steps=9)),
     "warm": lambda: jc.softassign(COST, init=jc.Potentials.cold(6, 6)),
     "adaptive": lambda: jc.adaptive_softassign(COST, eta=0.5),
+    "log": lambda: jc.log_softassign(COST, [1, 0, 1, 1, 1, 2]),
+    "extend": lambda: jc.extend(jc.exact_transport(COST), COST),
     "sdsn": lambda: jc.sdsn(COST),
     "exact": lambda: jc.exact_transport(COST),
     "cloud": lambda: jc.entropic_transport(jc.PointCloud(COST, COST, "euclidean", block_size=4)),

@@ -51,6 +51,9 @@ class Operator(Protocol):
     def todense(self) -> Float[Array, "m n"]:
         """All the entries."""
 
+    def sampler(self, transposed: bool) -> Callable[[Array, Array], Array]:
+        """draw(key, row): a column in proportion to that row's entries, or −1. Or the reverse."""
+
 
 class Entrywise(Operator, Protocol):
     """An operator whose entries can be changed one by one, as the Euclidean plan needs."""

@@ -9,6 +9,7 @@ whose entries are at most 1, as the dense kernel's are, so nothing overflows at 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from operator import itemgetter
 from typing import Self, TypeAlias, cast
 
 import jax
@@ -117,6 +118,23 @@ class Separable:
 
     def todense(self) -> Float[Array, "n n"]:
         return jax.vmap(self.tdot)(jnp.eye(len(self.left), dtype=self.left.dtype))
+
+    def sampler(self, transposed: bool) -> Callable[[Array, Array], Array]:
+        """Mass moves along one axis at a time, so a draw does too."""
+        moves = list(enumerate(self.along_axes()))
+
+        def draw(key: Array, node: Array) -> Array:
+            place, found = list(jnp.unravel_index(node, self.grid)), jnp.asarray(True)
+            for axis, plans in moves if transposed else moves[::-1]:
+                line = node * 0
+                for other, size in enumerate(self.grid):
+                    line = line if other == axis else line * size + place[other]
+                plan = jax.tree.map(itemgetter(line), plans)
+                place[axis] = plan.sampler(transposed)(jax.random.fold_in(key, axis), place[axis])
+                found &= place[axis] >= 0
+            return jnp.where(found, jnp.ravel_multi_index(tuple(place), self.grid, "clip"), -1)
+
+        return draw
 
     def _row_parts(self) -> PyTree:
         return self.left

@@ -45,13 +45,13 @@ def exact_transport(
 ) -> Coupling:
     """Minimise ⟨P, cost⟩ over plans P with row sums p and column sums q, with a certificate.
 
-    A converged plan has these marginals to rounding error, and the potentials satisfy
-    f ⊕ g ≤ cost, so the optimum lies between ⟨f, p⟩ + ⟨g, q⟩ and `linear`. `error` is the gap
-    between the two, relative to the plan's cost above the row and column minima. Where several
-    plans are optimal, the result mixes them.
+    A converged plan has these marginals to rounding error, and on the lines of positive weight the
+    potentials satisfy f ⊕ g ≤ cost. So the optimum lies between ⟨f, p⟩ + ⟨g, q⟩ and `linear`.
+    `error` is the gap between the two, relative to the plan's cost above the row and column minima.
+    Where several plans are optimal, the result mixes them.
 
     The gradient of `linear` is the plan in the cost, and the potentials in the weights. The plan
-    and the potentials have no derivative.
+    and the potentials have no derivative. A masked row's potential is 0; `extend` gives its price.
 
     Args:
         cost: An m×n matrix, where +inf forbids a pair; or a `PointCloud` or a `Grid` of up to

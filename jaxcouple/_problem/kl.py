@@ -136,3 +136,12 @@ class KLDual(Dual):
         _, cols = self.problem.cols.linearised(jnp.maximum(wanted.col, point.sums.col), self.beta)
         extra = Sides(jnp.zeros_like(u) + rows, cols + _DAMPING * point.error * wanted.col)
         return Weights(kernel, self.p * u, self.q * v, Sides(wanted.row, point.sums.col)), extra
+
+
+def log_plan(dual: Dual, offsets: Offsets, mass: Array) -> Float[Array, "m n"]:
+    """The logarithm of the plan at this mass, which never underflows."""
+    p, q = (jnp.log(jnp.where(weights > 0, weights, 1)) for weights in (dual.p, dual.q))
+    rows, cols = KL().shifts(offsets)
+    slack = dual.problem.cost.slack(dual.anchor, dual.beta)
+    entries = slack.shifted(rows + (p + jnp.log(mass)), cols + q).todense()
+    return jnp.where(entries > -jnp.inf, entries, -jnp.inf)

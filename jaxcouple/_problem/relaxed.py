@@ -46,7 +46,7 @@ class Relaxed:
     rho: ArrayLike
 
     _if_not_an_array: ClassVar[str] = (
-        "Only entropic_transport, softassign and project_kl take it, as p or q."
+        "entropic_transport, softassign, log_softassign and project_kl take it."
     )
 
     def _checked(self, name: str, weights: Array | None, dtype: DTypeLike) -> Self:

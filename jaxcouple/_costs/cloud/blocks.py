@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxcouple._costs.anchor import two_sum
 from jaxcouple._costs.base import ByCol, ByRow
 from jaxcouple._costs.cloud.recipe import Clipped, Costs, Scaled, Shifted, Step, Support
+from jaxcouple._costs.drawing import drawn
 from jaxcouple._costs.stored.dense import Dense
 from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._loops import scan
@@ -171,3 +172,8 @@ class Blocks:
 
     def todense(self) -> Float[Array, "m n"]:
         return self.each_row(Matrix.todense)
+
+    def sampler(self, transposed: bool) -> Callable[[Array, Array], Array]:
+        steps = tuple(step.T for step in self.steps)
+        blocks = replace(self, costs=self.costs.T, steps=steps) if transposed else self
+        return lambda key, line: drawn(key, blocks.take(line[None]).entries[0])

@@ -86,7 +86,7 @@ class Cloud:
         def visit(cost: Dense, _: Matrix, row: Potential, shift: Array) -> tuple[Array, None]:
             return cost.top_slack(Anchor(row, col, shift)), None
 
-        return cloud._blocks.scan(visit, row, shift)[0]
+        return jnp.where(self.valid, cloud._blocks.scan(visit, row, shift)[0], jnp.inf)
 
     def deviation(self, p: Array, q: Array) -> Float[Array, ""]:
         return pooled_deviation(p, *self._blocks.each_row(lambda cost: moments(cost.entries, q)))

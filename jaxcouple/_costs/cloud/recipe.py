@@ -1,9 +1,10 @@
 """How to make some rows of an operator on a cloud. A recipe is data, so that a plan is too."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxcouple._costs.anchor import Anchor
@@ -27,6 +28,11 @@ class Costs:
     def size(self) -> int:
         return len(self.rows[1])
 
+    @property
+    def T(self) -> "Costs":
+        y, x = jax.tree.map(jnp.transpose, (self.y, self.rows[0]))
+        return Costs((y, self.cols), x, self.rows[1], self.metric, not self.swapped)
+
     def block(self, rows: tuple[Features, Array]) -> Dense:
         x, real = rows
         return Dense(self.metric.between(x, self.y, self.swapped), (real, self.cols))
@@ -38,6 +44,10 @@ class Step(Protocol):
     @property
     def rows(self) -> PyTree:
         """Its arrays that run over the rows."""
+
+    @property
+    def T(self) -> "Step":
+        """The same for the transpose."""
 
     def applied(self, block: Matrix, rows: PyTree) -> Matrix:
         """The next form of a block, given the block's part of `rows`."""
@@ -56,6 +66,10 @@ class Slack:
     def rows(self) -> PyTree:
         return self.anchor.row, self.anchor.shift
 
+    @property
+    def T(self) -> "Slack":
+        return Slack(self.anchor.T, self.beta, self.exponential)
+
     def applied(self, block: Matrix, rows: PyTree) -> Matrix:
         cost, anchor = Dense(block.entries), Anchor(rows[0], self.anchor.col, rows[1])
         return cost.kernel(anchor, self.beta) if self.exponential else cost.slack(anchor, self.beta)
@@ -65,6 +79,10 @@ class Scaled(NamedTuple):
     rows: Float[Array, " m"]
     cols: Float[Array, " n"]
 
+    @property
+    def T(self) -> "Scaled":
+        return Scaled(self.cols, self.rows)
+
     def applied(self, block: Matrix, rows: Array) -> Matrix:
         return block.scaled(rows, self.cols)
 
@@ -73,12 +91,20 @@ class Shifted(NamedTuple):
     rows: Float[Array, " m"] | None
     cols: Float[Array, " n"] | None
 
+    @property
+    def T(self) -> "Shifted":
+        return Shifted(self.cols, self.rows)
+
     def applied(self, block: Matrix, rows: Array | None) -> Matrix:
         return block.shifted(rows, self.cols)
 
 
 class Clipped(NamedTuple):
     rows: None = None
+
+    @property
+    def T(self) -> Self:
+        return self
 
     def applied(self, block: Matrix, rows: None) -> Matrix:
         return block.clipped()
@@ -87,6 +113,10 @@ class Clipped(NamedTuple):
 class Support(NamedTuple):
     width: Float[Array, ""] | None
     rows: None = None
+
+    @property
+    def T(self) -> Self:
+        return self
 
     def applied(self, block: Matrix, rows: None) -> Matrix:
         return block.support(self.width)

@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
 from jaxcouple._costs.base import ByCol, ByRow
+from jaxcouple._costs.drawing import drawn
 from jaxcouple._costs.stored.bitmask import Bitmask
 
 # A float32 product adds its terms one by one, and past this many its drift nears the default
@@ -101,3 +102,6 @@ class Matrix(NamedTuple):
 
     def todense(self) -> Float[Array, "m n"]:
         return self.entries
+
+    def sampler(self, transposed: bool) -> Callable[[Array, Array], Array]:
+        return lambda key, line: drawn(key, self.entries.take(line, int(transposed), mode="clip"))

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, PyTree, UInt32
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._costs.base import ByCol, ByRow, Operator
 from jaxcouple._costs.stored.bitmask import Bitmask
+from jaxcouple._costs.stored.matrix import Matrix
 
 
 @jax.tree_util.register_dataclass
@@ -73,6 +74,9 @@ class Sparse:
         # Constant zeros would be made at the program's start, and take memory all along.
         zeros = jnp.full(self.shape, 0 * self.entries[0])
         return zeros.at[self.rows, self.cols].add(self.entries)
+
+    def sampler(self, transposed: bool) -> Callable[[Array, Array], Array]:
+        return Matrix(self.todense()).sampler(transposed)
 
 
 class Shortlist(NamedTuple):
