@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxcouple as jc
-from bench import exact, judges, large, matching, problems, solvers
+from bench import everyday, exact, judges, large, matching, problems, solvers
 from bench.measure import Job
 from bench.report import Table
 from bench.solvers import compiled
@@ -232,6 +232,7 @@ SUITES = {
         euclidean,
         assign,
         batch,
+        everyday.everyday,
         gradient,
         compilation,
         *matching.SUITES,

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike
 from jaxcouple._costs.given import Given
 from jaxcouple._inputs import Values, as_array, as_max_iter, as_method, as_tol
 from jaxcouple._problem.relaxed import Relaxed
-from jaxcouple._problem.weights import Plain, Side
+from jaxcouple._problem.weights import GivenMarginal, Plain
 from jaxcouple._results import Coupling, LogCoupling, Potentials
 from jaxcouple._solvers.driver import Stopping
 from jaxcouple._solvers.methods.base import Method
@@ -31,8 +31,8 @@ class Arguments(NamedTuple):
     """Checked arguments, with their defaults filled in."""
 
     given: Given
-    rows: Side
-    cols: Side
+    rows: GivenMarginal
+    cols: GivenMarginal
     method: Method
     stop: Stopping
     init: Potentials | None = None
@@ -53,8 +53,8 @@ class Arguments(NamedTuple):
         """Check shapes and options. `soft` are the kinds of marginal that the function takes."""
         (m, n), dtype = given.shape, given.dtype
 
-        def side(name: str, value: Values | Relaxed | None, size: int) -> Side:
-            side: Side = value if isinstance(value, soft) else Plain(value)  # type: ignore[arg-type]
+        def side(name: str, value: Values | Relaxed | None, size: int) -> GivenMarginal:
+            side: GivenMarginal = value if isinstance(value, soft) else Plain(value)  # type: ignore[arg-type]
             if side.weights is None:
                 return side._checked(name, None, dtype)
             weights = as_array(name, given.flat(name, side.weights), (size,), dtype)

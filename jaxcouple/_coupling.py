@@ -25,7 +25,8 @@ class Posed:
         self.regulariser, self.arguments = regulariser, arguments
         self.log = log  # whether the result holds the logarithm of an entropic plan
         given, rows, cols, *_ = arguments
-        self.weights = normalised(given.shape, given.dtype, rows, cols, ones=given.sign < 0)
+        is_a_map = given.sign < 0  # whose default weights are all 1
+        self.weights = normalised(given.shape, given.dtype, rows, cols, ones=is_a_map)
         self.mass = jnp.where(self.weights.mass > 0, self.weights.mass, 1)  # safe to divide by
         self.cost = given.posed(self.weights.p, self.weights.q)
 
@@ -94,7 +95,7 @@ class Posed:
             twin = _linear_twin(dual, offsets, plan, mass)
         _, gain = self.regulariser.unit_mass(beta, safe_mass)
         objective = safe_mass * (value + gain)
-        if problem.hard is not True:  # the mass terms of KL(P | pqᵀ)
+        if not problem.balanced:  # the mass terms of KL(P | pqᵀ)
             objective += divide(mass * (safe_mass * q.sum() - 1), beta)
         f, g = problem.potentials(anchor, offsets)
         gauge = problem.hard * (g * q).sum()

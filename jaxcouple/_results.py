@@ -168,7 +168,7 @@ class Coupling(_Result):
         linear: ⟨plan, score⟩ or ⟨plan, cost⟩.
         objective: The value with the regulariser. It is evaluated on the dual, where its error is
             of second order in `error`.
-        strength: The β or θ that was used.
+        strength: The β or θ that was used: the one asked for, unless the dtype cannot resolve it.
         epsilon: The same as 1/β or 2/θ.
         error: (‖plan·1 − p‖₁ + ‖planᵀ·1 − q‖₁) / Σp, measured on `plan`. With a `Relaxed` side,
             the sums that its potential asks for stand in for its weights.

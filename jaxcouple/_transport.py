@@ -5,7 +5,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jaxcouple._arguments import EUCLIDEAN_METHODS, KL_METHODS, SOFT, Arguments, Init, KLMethod
-from jaxcouple._costs.given import Grid, PointCloud, as_cost, stored
+from jaxcouple._costs.given import Grid, PointCloud, as_cost
 from jaxcouple._coupling import Posed
 from jaxcouple._inputs import Values
 from jaxcouple._numerics import inverse, reciprocal
@@ -95,7 +95,7 @@ def quadratic_transport(
     asked = Arguments.of(as_cost(cost), p, q, EUCLIDEAN_METHODS, method, tol, max_iter, init)
     if isinstance(cost, Grid):
         instead = "entropic_transport, or a PointCloud of the grid's nodes"
-        asked = asked._replace(given=stored(asked.given, "quadratic_transport", instead))
+        asked = asked._replace(given=asked.given.stored("quadratic_transport", instead))
     return _quadratic_transport(asked, asked.scalar("epsilon", epsilon))
 
 

@@ -13,7 +13,7 @@ from jaxcouple._costs.stored.dense import Dense
 from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._linear.cg import CG
 from jaxcouple._linear.system import Accuracy, System
-from jaxcouple._problem.base import Change, Problem, Sides, Weights
+from jaxcouple._problem.base import Change, Jacobian, Problem, Sides
 from jaxcouple._problem.euclidean import Euclidean
 from jaxcouple._problem.kl import KL
 from jaxcouple._problem.marginals import Exact
@@ -33,7 +33,7 @@ def system():
     left, right = rng.uniform(0.5, 2, M), rng.uniform(0.5, 2, N)
     w = left[:, None] * kernel * right
     rows, cols = w.sum(1) + 0.01, w.sum(0) + 0.01
-    weights = Weights(Matrix(jnp.asarray(kernel)), left, right, Sides(w.sum(1), w.sum(0)))
+    weights = Jacobian(Matrix(jnp.asarray(kernel)), left, right, Sides(w.sum(1), w.sum(0)))
     dense = np.block([[np.diag(rows), w], [w.T, np.diag(cols)]])
     return System(weights, rows, cols), dense, rng.normal(size=M + N)
 

@@ -16,7 +16,7 @@ from jaxcouple._exact.scale import typical_cost
 from jaxcouple._linear.cg import CG
 from jaxcouple._linear.sparsified import Sparsified
 from jaxcouple._linear.system import Accuracy, System
-from jaxcouple._problem.base import Change, Sides, Weights
+from jaxcouple._problem.base import Change, Jacobian, Sides
 from jaxcouple._solvers import choose
 from tests.helpers import INF, close, member, problem, solved, under_jit
 
@@ -44,7 +44,7 @@ def chain(n=300):
     rng = np.random.default_rng(0)
     w = np.eye(n) + np.diag(10 ** rng.uniform(-12, 0, n - 1), 1) + 1e-22
     rows, cols = w.sum(1), w.sum(0)
-    weights = Weights(Matrix(w), np.ones(n), np.ones(n), Sides(rows, cols))
+    weights = Jacobian(Matrix(w), np.ones(n), np.ones(n), Sides(rows, cols))
     whole = np.block([[np.diag(rows), w], [w.T, np.diag(cols + 1e-10)]])
     return System(weights, rows, cols + 1e-10), whole, rng.normal(size=2 * n)
 

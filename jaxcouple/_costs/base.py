@@ -13,7 +13,10 @@ ByCol = TypeVar("ByCol")
 
 
 class Operator(Protocol):
-    """A matrix M that is known by its products."""
+    """A matrix M that is known by its products.
+
+    It is a pytree. If some of its arrays do not run over the rows, it is also a `HasRows`.
+    """
 
     def dot(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
         """M x."""
@@ -86,7 +89,7 @@ class Bounds(NamedTuple):
 
 
 class Cost(Protocol):
-    """A cost C that is +inf at forbidden and masked pairs."""
+    """A cost C that is +inf at forbidden and masked pairs. It is a pytree."""
 
     @property
     def T(self) -> Self:
@@ -108,7 +111,7 @@ class Cost(Protocol):
         """exp(β(f ⊕ g − C)), with finite derivatives at forbidden pairs."""
 
     def slack(self, anchor: Anchor, beta: Array) -> Entrywise:
-        """β(f ⊕ g − C), likewise."""
+        """β(f ⊕ g − C), likewise. The Euclidean regulariser works on this."""
 
     def inner(self, plan: Operator, anchor: Anchor | None = None) -> Float[Array, ""]:
         """⟨plan, C⟩, or ⟨plan, C − f ⊕ g⟩, for an operator that was made from this cost."""

@@ -125,6 +125,18 @@ class Given(ABC):
     def posed(self, p: Array, q: Array) -> Cost:
         """The cost among the lines of positive weight."""
 
+    @abstractmethod
+    def stored(self, function: str, instead: str) -> "Given":
+        """The same cost, posed as a `Dense`, for a function that cannot do without."""
+
+    def _check_size(self, kind: str, function: str, instead: str) -> None:
+        if math.prod(self.shape) > _LARGE:
+            m, n = self.shape
+            raise ValueError(
+                f"cost is a {kind} of {m} × {n} pairs; {function} has to store it, and does so up "
+                f"to {_LARGE} pairs. Use {instead}, or pass the dense matrix if it fits in memory."
+            )
+
     def presented(self, plan: Operator, failed: Array, p: Array, q: Array) -> tuple[Operator, Any]:
         """The plan to measure, and the same as the user gets it: NaN after a failure."""
         return plan, Plan(Masked(plan, p > 0, q > 0), failed, self.shape, self.dtype)
@@ -149,6 +161,9 @@ class Entries(Given):
     @property
     def sign(self) -> int:
         return -1 if self.maximize else 1
+
+    def stored(self, function: str, instead: str) -> Self:
+        return self
 
     def posed(self, p: Array, q: Array) -> Dense:
         return Dense(self.values, (p > 0, q > 0), self.maximize)
@@ -187,6 +202,10 @@ class Points(Given):
     @property
     def dtype(self) -> np.dtype:
         return self.x.dtype
+
+    def stored(self, function: str, instead: str) -> Self:
+        self._check_size("PointCloud", function, instead)
+        return replace(self, height=None)
 
     def posed(self, p: Array, q: Array) -> Cost:
         metric, (m, n) = self.metric, self.shape
@@ -251,6 +270,10 @@ class Axes(Given):
             )
         return array.ravel()
 
+    def stored(self, function: str, instead: str) -> Points:
+        self._check_size("Grid", function, instead)
+        return Points(nodes(self.axes), nodes(self.axes), Metric(), None)
+
     def posed(self, p: Array, q: Array) -> Cost:
         return Lattice(self.axes, p > 0, q > 0)
 
@@ -265,18 +288,3 @@ def as_cost(cost: Values | PointCloud | Grid) -> Given:
     if isinstance(cost, PointCloud):
         return Points.of(cost)
     return Axes.of(cost) if isinstance(cost, Grid) else Entries(as_matrix("cost", cost))
-
-
-def stored(cost: Given, function: str, instead: str) -> Given:
-    """The same cost, to be stored whole for a function that cannot do without."""
-    if not isinstance(cost, Points | Axes):
-        return cost
-    (m, n), kind = cost.shape, "Grid" if isinstance(cost, Axes) else "PointCloud"
-    if m * n > _LARGE:
-        raise ValueError(
-            f"cost is a {kind} of {m} × {n} pairs; {function} has to store it, and does so up to "
-            f"{_LARGE} pairs. Use {instead}, or pass the dense matrix if it fits in memory."
-        )
-    if isinstance(cost, Axes):
-        return Points(nodes(cost.axes), nodes(cost.axes), Metric(), None)
-    return replace(cost, height=None)

@@ -31,7 +31,7 @@ _MOST_STORED = 2**25
 # A block then holds about this many entries, and at least this many rows of every line.
 _BLOCK, _LEAST_HEIGHT = 2**20, 8
 
-# The cost along one line of the grid.
+# The cost along one line of the grid: the nodes that differ only on one axis.
 Line: TypeAlias = Dense | Cloud
 
 

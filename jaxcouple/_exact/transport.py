@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxcouple._arguments import Arguments, Init
 from jaxcouple._costs.base import Operator
-from jaxcouple._costs.given import Grid, PointCloud, as_cost, stored
+from jaxcouple._costs.given import Grid, PointCloud, as_cost
 from jaxcouple._costs.stored.dense import Dense
 from jaxcouple._coupling import Posed
 from jaxcouple._exact.certificate import LEAST_VALUE, Certificate, certify
@@ -74,7 +74,7 @@ def exact_transport(
     tol = _DEFAULT_TOL[given.dtype.name] if tol is None else tol
     asked = Arguments.of(given, p, q, (PSN, IPOT), method, tol, max_iter, init)
     instead = "entropic_transport with a small epsilon"
-    return _exact_transport(asked._replace(given=stored(given, "exact_transport", instead)))
+    return _exact_transport(asked._replace(given=given.stored("exact_transport", instead)))
 
 
 def _warm(asked: Arguments, minima: Cold, cold: Cold, typical: Array) -> Warm:

@@ -19,7 +19,7 @@ from jaxcouple._linear.cg import CG
 from jaxcouple._linear.clusters import Clusters
 from jaxcouple._linear.system import Accuracy, LinearSolver, System
 from jaxcouple._loops import when, while_loop
-from jaxcouple._problem.base import Change, Weights
+from jaxcouple._problem.base import Change, Jacobian
 
 # Entries per row and column that the sparse system has room for: a vertex of the polytope needs 1.
 _WIDTH = 4
@@ -88,7 +88,7 @@ class Sparsified:
 
         def sparse(_: Change) -> Change:
             kept = Sparse.of(matrix.entries, marks, size).scaled(left, right)
-            weights = Weights(kept, jnp.ones_like(left), jnp.ones_like(right), sums)
+            weights = Jacobian(kept, jnp.ones_like(left), jnp.ones_like(right), sums)
             thinned = system._replace(weights=weights)
             return ClusteredCG().solve(lambda _: thinned, rhs, accuracy.only_if(fits))
 

@@ -14,18 +14,18 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxcouple._costs.base import Operator
 from jaxcouple._numerics import inverse
-from jaxcouple._problem.base import Change, Sides, Weights
+from jaxcouple._problem.base import Change, Jacobian, Sides
 
 
 class System(NamedTuple):
     """W and the diagonal, which must exceed W's sums for the system to be definite."""
 
-    weights: Weights
+    weights: Jacobian
     rows: Float[Array, " m"]
     cols: Float[Array, " n"]
 
     @classmethod
-    def of(cls, weights: Weights, extra: Sides, ridge: float) -> Self:
+    def of(cls, weights: Jacobian, extra: Sides, ridge: float) -> Self:
         """The diagonal is W's sums, raised by the share `ridge` and by `extra`."""
         rows, cols = weights.sums
         return cls(weights, (1 + ridge) * rows + extra.row, (1 + ridge) * cols + extra.col)

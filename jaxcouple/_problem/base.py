@@ -32,8 +32,13 @@ class Problem(NamedTuple):
 
     @property
     def hard(self) -> Array | bool:
-        """Whether both marginals are constraints. Then f + t and g − t solve it as f and g do."""
+        """Whether both sums must equal their weights. Then f + t and g − t are solutions too."""
         return self.rows.hard & self.cols.hard
+
+    @property
+    def balanced(self) -> bool:
+        """Whether that is known when tracing, so that nothing for soft marginals is compiled."""
+        return self.hard is True
 
     @property
     def T(self) -> "Problem":
@@ -42,7 +47,7 @@ class Problem(NamedTuple):
     def rounding(self, sums: "Sides") -> ArrayLike:
         """The unit of the error's noise. Soft marginals may hold more mass, and magnify it."""
         eps = float(jnp.finfo(self.beta.dtype).eps)
-        if self.hard is True:
+        if self.balanced:
             return eps
 
         def size(marginal: Marginal, sums: Array) -> Array:
@@ -100,7 +105,7 @@ class Point(NamedTuple):
     near: Bool[Array, ""]  # whether the offsets are still small enough to work with
 
 
-class Weights(NamedTuple):
+class Jacobian(NamedTuple):
     """The linear system's W = diag(left) M diag(right), with its sums."""
 
     matrix: Operator
@@ -128,7 +133,7 @@ class Regulariser(Protocol):
         """What to add to f before a stage, given each row's largest slack."""
 
     def easy_beta(self, problem: Problem, spread: ArrayLike) -> Array:
-        """A β at which costs of this spread are solved from scratch in a few steps."""
+        """A β at which costs of this spread are solved in a few steps; ∝ 1 / spread."""
 
     def unit_mass(self, beta: Array, mass: Array) -> tuple[Array, Array]:
         """The β of the same problem scaled to mass 1, and what f gains when it is scaled back."""
@@ -155,7 +160,7 @@ class Dual(ABC):
         """β × (the marginals' terms − the dual value), given the plan's sums."""
 
     @abstractmethod
-    def jacobian(self, offsets: Offsets) -> Weights:
+    def jacobian(self, offsets: Offsets) -> Jacobian:
         """W: the derivative of the row sums in βg."""
 
     @abstractmethod
@@ -175,7 +180,7 @@ class Dual(ABC):
         """What the plan's sums lack, which is the gradient."""
 
     @abstractmethod
-    def model(self, point: Point, precise: bool) -> tuple[Weights, Sides]:
+    def model(self, point: Point, precise: bool) -> tuple[Jacobian, Sides]:
         """Newton's W, in float32 unless `precise`, and what to add to the diagonal."""
 
     def negligible(self, point: Point) -> ArrayLike:
@@ -184,7 +189,7 @@ class Dual(ABC):
 
     def wanted(self, offsets: Offsets, sums: Sides) -> Sides:
         """The sums that the marginals ask for."""
-        if self.problem.hard is True:  # which only saves tracing the rest
+        if self.problem.balanced:  # which only saves tracing the rest
             return Sides(self.p, self.q)
         problem, (f, g) = self.problem, self.problem.potentials(self.anchor, offsets)
         return Sides(

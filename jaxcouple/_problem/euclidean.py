@@ -13,11 +13,11 @@ from jaxcouple._numerics import divide, finite
 from jaxcouple._problem.base import (
     Change,
     Dual,
+    Jacobian,
     Offsets,
     Point,
     Problem,
     Sides,
-    Weights,
     distance,
 )
 
@@ -89,11 +89,11 @@ class EuclideanDual(Dual):
     def penalty(self, offsets: Offsets, sums: Sides) -> Array:
         return self.plan(offsets).squared_norm() / 2
 
-    def _weights(self, matrix: Entrywise) -> Weights:
+    def _weights(self, matrix: Entrywise) -> Jacobian:
         left, right = jnp.ones_like(self.p), jnp.ones_like(self.q)
-        return Weights(matrix, left, right, Sides(matrix.dot(right), matrix.tdot(left)))
+        return Jacobian(matrix, left, right, Sides(matrix.dot(right), matrix.tdot(left)))
 
-    def jacobian(self, offsets: Offsets) -> Weights:
+    def jacobian(self, offsets: Offsets) -> Jacobian:
         return self._weights(self.slack.shifted(*offsets).support())
 
     def _bracketed(self, offsets: Offsets) -> Offsets:
@@ -127,7 +127,7 @@ class EuclideanDual(Dual):
     def residual(self, point: Point) -> Change:
         return Change(self.p - point.sums.row, self.q - point.sums.col)
 
-    def model(self, point: Point, precise: bool) -> tuple[Weights, Sides]:
+    def model(self, point: Point, precise: bool) -> tuple[Jacobian, Sides]:
         """The support, with a small weight on the entries that are about to join it.
 
         Without those, a block cut off from the rest stays behind while its neighbours move, and

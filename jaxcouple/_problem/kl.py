@@ -17,11 +17,11 @@ from jaxcouple._numerics import divide
 from jaxcouple._problem.base import (
     Change,
     Dual,
+    Jacobian,
     Offsets,
     Point,
     Problem,
     Sides,
-    Weights,
     distance,
 )
 
@@ -67,7 +67,7 @@ class KL:
         return -top  # every row of K peaks at 1
 
     def easy_beta(self, problem: Problem, spread: ArrayLike) -> Array:
-        return jnp.divide(_EASY, spread)
+        return _EASY / jnp.asarray(spread, problem.beta.dtype)
 
     def unit_mass(self, beta: Array, mass: Array) -> tuple[Array, Array]:
         return beta, -divide(jnp.log(mass), beta)
@@ -88,9 +88,9 @@ class KLDual(Dual):
     def penalty(self, offsets: Offsets, sums: Sides) -> Array:
         return (sums.row - self.p).sum()
 
-    def jacobian(self, offsets: Offsets) -> Weights:
+    def jacobian(self, offsets: Offsets) -> Jacobian:
         sums = Sides(*self.plan(offsets).sums())
-        return Weights(self.kernel, self.p * offsets.row, self.q * offsets.col, sums)
+        return Jacobian(self.kernel, self.p * offsets.row, self.q * offsets.col, sums)
 
     def start(self) -> Point:
         unknown = jnp.full_like(self.beta, jnp.inf)
@@ -129,13 +129,13 @@ class KLDual(Dual):
     def residual(self, point: Point) -> Change:
         return Change(None, self.wanted(point.offsets, point.sums).col - point.sums.col)
 
-    def model(self, point: Point, precise: bool) -> tuple[Weights, Sides]:
+    def model(self, point: Point, precise: bool) -> tuple[Jacobian, Sides]:
         (u, v), wanted = point.offsets, self.wanted(point.offsets, point.sums)
         kernel = self.kernel if precise else self.kernel32
         _, rows = self.problem.rows.linearised(wanted.row, self.beta)
         _, cols = self.problem.cols.linearised(jnp.maximum(wanted.col, point.sums.col), self.beta)
         extra = Sides(jnp.zeros_like(u) + rows, cols + _DAMPING * point.error * wanted.col)
-        return Weights(kernel, self.p * u, self.q * v, Sides(wanted.row, point.sums.col)), extra
+        return Jacobian(kernel, self.p * u, self.q * v, Sides(wanted.row, point.sums.col)), extra
 
 
 def log_plan(dual: Dual, offsets: Offsets, mass: Array) -> Float[Array, "m n"]:

@@ -7,20 +7,20 @@ from jaxtyping import Array, ArrayLike, Float
 
 
 class Marginal(Protocol):
-    """One side's demand on the plan's sums. A pytree; a zero weight masks its line."""
+    """One side's constraint or smooth penalty on the plan's sums. A pytree; a 0 weight masks."""
 
     @property
     def weights(self) -> Float[Array, " k"]: ...
 
     @property
     def hard(self) -> Array | bool:
-        """Whether the sums must equal the weights."""
+        """Whether the sums must equal the weights. A plain True says so when tracing."""
 
     def wanted(self, potential: Array, sums: Array, beta: Array) -> Float[Array, " k"]:
         """The sums that optimality asks for. At a solution, they are the plan's."""
 
     def linearised(self, sums: Array, beta: Array) -> tuple[Array | float, Array | float]:
-        """(a, b) such that, near a solution, a d(wanted − sums) = −d sums − b d(β potential)."""
+        """(a, b) such that a d(wanted − sums) = −d sums − b d(β potential), at optimal sums."""
 
     def proxdiv(self, scaling: Array, potential: Array, beta: Array) -> Array:
         """Sinkhorn's scaling about a potential, from the one that would meet the weights."""

@@ -30,7 +30,8 @@ class Relaxed:
     entropy becomes KL(plan | pqᵀ) in the same form. The totals need not agree.
 
     Attributes:
-        weights: By default all 1 for the maps, and uniform probabilities for transport. A 0 masks.
+        weights: A 0 masks. Weights left out, here or on the other side, are all 1 for the maps and
+            uniform probabilities for transport, whatever the other side's total is.
         rho: The price, in the units of the cost. inf is a hard marginal, and 0 a free one.
 
     Example:
@@ -54,6 +55,9 @@ class Relaxed:
 
     def _valid(self) -> Array:
         return jnp.greater_equal(self.rho, 0)
+
+    def _hard(self) -> Array:
+        return jnp.equal(self.rho, jnp.inf)
 
     def _posed(self, weights: Array, level: Array) -> "Penalised":
         return Penalised(weights, jnp.where(self._valid(), self.rho, 1), level)

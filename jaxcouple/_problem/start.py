@@ -40,7 +40,7 @@ class Start(NamedTuple):
 
 def cold_start(problem: Problem) -> Cold:
     """Subtract row minima, then column minima. This finds invalid costs and closed lines too."""
-    narrow = problem.regulariser.easy_beta(problem, problem.beta / _NARROW)
+    narrow = _NARROW * problem.regulariser.easy_beta(problem, 1.0) / problem.beta
     f, g, spread = problem.cost.bounds(narrow)
 
     def fault(least: Array, marginal: Marginal) -> Array:
@@ -49,7 +49,7 @@ def cold_start(problem: Problem) -> Cold:
         return jnp.where(least == -jnp.inf, Status.INVALID, status).astype(f.dtype).max()
 
     status = jnp.maximum(fault(f, problem.rows), fault(g, problem.cols)).astype(jnp.int32)
-    if problem.hard is not True:
+    if not problem.balanced:
         t = translation(problem, f, g)
         f = jnp.minimum(f + t, problem.rows.saturation(problem.beta))
         g = jnp.minimum(g - t, problem.cols.saturation(problem.beta))

@@ -15,24 +15,27 @@ from jaxcouple._results import NO_FAULT, Status
 _TOTALS_AGREE = 1e-3
 
 
-class Side(Protocol):
-    """A marginal as the user gives it. A pytree."""
+class GivenMarginal(Protocol):
+    """A marginal as the user gives it. A pytree, whose methods users do not see."""
 
     @property
     def weights(self) -> Values | None: ...
 
-    def _checked(self, name: str, weights: Array | None, dtype: DTypeLike) -> "Side":
+    def _checked(self, name: str, weights: Array | None, dtype: DTypeLike) -> "GivenMarginal":
         """The same with these checked weights, and its other numbers checked too."""
 
     def _valid(self) -> Array | bool:
         """Whether those other numbers are in range."""
+
+    def _hard(self) -> Array | bool:
+        """As `Marginal.hard`."""
 
     def _posed(self, weights: Array, level: Array) -> Marginal:
         """The marginal at mass 1, where its potential is higher by `level`."""
 
 
 class Plain(NamedTuple):
-    """The `Side` of plain weights, or of none."""
+    """The `GivenMarginal` of plain weights, or of none."""
 
     weights: Values | None
 
@@ -40,6 +43,9 @@ class Plain(NamedTuple):
         return Plain(weights)
 
     def _valid(self) -> bool:
+        return True
+
+    def _hard(self) -> bool:
         return True
 
     def _posed(self, weights: Array, level: Array) -> Exact:
@@ -65,20 +71,24 @@ def _split(weights: Values, dtype: DTypeLike) -> tuple[Array, Array, Array]:
 
 
 def normalised(
-    shape: tuple[int, ...], dtype: DTypeLike, rows: Side, cols: Side, ones: bool = False
+    shape: tuple[int, ...],
+    dtype: DTypeLike,
+    rows: GivenMarginal,
+    cols: GivenMarginal,
+    ones: bool = False,
 ) -> Normalised:
     """Complete and check the weights. Missing ones are probabilities, or with `ones` all 1.
 
     Between two plain sides, a missing one takes the other's total, and the rows' comes first.
     """
 
-    def split(side: Side, size: int) -> tuple[Array, Array, Array | bool]:
+    def split(side: GivenMarginal, size: int) -> tuple[Array, Array, Array | bool]:
         if side.weights is not None:
             return _split(side.weights, dtype)
         return jnp.full(size, 1 / size, dtype), jnp.asarray(size if ones else 1, dtype), True
 
     (p, p_total, p_valid), (q, q_total, q_valid) = split(rows, shape[0]), split(cols, shape[1])
-    hard = rows._posed(p, p_total).hard & cols._posed(q, q_total).hard
+    hard = rows._hard() & cols._hard()
     if hard is True and cols.weights is None:
         q, q_total = jnp.where(p_total > 0, q, 0), p_total
     elif hard is True and rows.weights is None:

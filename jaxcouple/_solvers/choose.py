@@ -13,9 +13,10 @@ from jaxcouple._problem.start import Start
 from jaxcouple._results import has_failed
 from jaxcouple._solvers.driver import Stopping, run
 from jaxcouple._solvers.methods.base import Method, Staged
+from jaxcouple._solvers.methods.ipeot import IPEOT
 from jaxcouple._solvers.methods.newton import Newton, NewtonSteps
 from jaxcouple._solvers.methods.psn import PSN, SweepsThenNewton
-from jaxcouple._solvers.methods.sinkhorn import Sweeps
+from jaxcouple._solvers.methods.sinkhorn import Sinkhorn, Sweeps
 from jaxcouple._solvers.methods.symmetric import AveragedSweeps, Symmetric
 from jaxcouple._solvers.methods.unrolled import LogSweeps, Unrolled
 from jaxcouple._solvers.solution import Solution
@@ -35,7 +36,7 @@ def linear_solver(problem: Problem, width: int | None = None, rough: bool = Fals
 
 def stage_solver(method: Staged, problem: Problem, start: Start) -> StageSolver:
     match method, problem.cost:
-        case PSN(), Cloud(landmarks=landmarks) if landmarks and problem.hard is True:
+        case PSN(), Cloud(landmarks=landmarks) if landmarks and problem.balanced:
             return WithLandmarks(SweepsThenNewton(NewtonSteps(CG())), landmarks, start.cold.g)
         case PSN(width=width), _:
             return SweepsThenNewton(NewtonSteps(linear_solver(problem, width, rough=True)))
@@ -43,7 +44,9 @@ def stage_solver(method: Staged, problem: Problem, start: Start) -> StageSolver:
             return NewtonSteps(linear_solver(problem, width, rough=True))
         case Symmetric(), _:
             return AveragedSweeps()
-    return Sweeps()
+        case Sinkhorn() | IPEOT(), _:
+            return Sweeps()
+    raise NotImplementedError(f"no solver is chosen for {type(method).__name__}.")
 
 
 def solve(method: Method, problem: Problem, start: Start, stop: Stopping) -> Solution:

@@ -24,9 +24,9 @@ class Solver(Protocol, Generic[Input, State]):
 
     length: int | None = None  # with a number, that many steps are taken, and differentiated
 
-    def init(self, problem: Input) -> State: ...
+    def init(self, problem: Input, /) -> State: ...
 
-    def step(self, problem: Input, state: State, stop: Stopping) -> State:
+    def step(self, problem: Input, state: State, stop: Stopping, /) -> State:
         """Make progress. A batch calls this on finished members too, so inner loops must ask."""
 
     def done(self, state: State, stop: Stopping) -> Bool[Array, ""]: ...

@@ -1,7 +1,8 @@
-"""Backtracking along a Newton step until the dual rises.
+"""Backtracking along a Newton step, by the trapezoid rule on the slopes at its two ends.
 
-Near a solution the rise is lost in rounding, so it is judged by the trapezoid rule on the slopes at
-the two ends (Hager and Zhang). The dual's value is then never needed.
+Near a solution the dual's rise is lost in rounding, and its slopes are not (Hager and Zhang). Far
+from one the rule is only an estimate: it lets a step overshoot, as long as the slope back is less
+steep than the slope out. That has not been seen to cost steps, and spares the dual's value.
 """
 
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from jaxcouple._problem.base import Change, Dual, Point
 
 # The share of the predicted rise to insist on, and the cut after a trial that falls short.
 _ARMIJO, _BACKTRACK = 1e-4, 0.3
-# A block that is about to touch another may have room for no more than this share of its step.
+# The shortest share of a step to try. Before a kink of the dual there may be that little room.
 _SHORTEST = 1e-6
 
 
@@ -33,7 +34,7 @@ class _Search(NamedTuple):
 
 
 def line_search(dual: Dual, start: Point, step: Change, wanted: Array) -> Point:
-    """The first point along start.error × step that ascends enough. If none does, the start."""
+    """The first point along start.error × step that the rule accepts. If none, the start."""
     regulariser, bound = dual.problem.regulariser, dual.longest_step / start.error
     # A negligible column's step can be mostly rounding, and must not shorten that of the others.
     clipped = jnp.where(dual.negligible(start), jnp.clip(step.col, -bound, bound), step.col)

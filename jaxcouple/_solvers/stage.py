@@ -12,7 +12,9 @@ from jaxcouple._solvers.driver import Solver, Stopping
 class Iterate(NamedTuple):
     point: Point
     steps: Int[Array, ""]
-    rate: Float[Array, ""]  # the factor by which the last Newton step cut the error, or 0
+    # The factor by which the last Newton step cut the error, or 0. It is 1 if that step failed or
+    # needed float64. Either way, sweeps and a precise step come next.
+    rate: Float[Array, ""]
 
     def to(self, point: Point) -> "Iterate":
         """One step on."""
@@ -22,8 +24,8 @@ class Iterate(NamedTuple):
 class StageSolver(Solver[Dual, Iterate]):
     """It starts at the anchor, and stops early if the offsets grow out of reach."""
 
-    def init(self, problem: Dual) -> Iterate:
-        point = problem.start()
+    def init(self, dual: Dual) -> Iterate:
+        point = dual.start()
         # A sweep that only measures the start is not counted.
         return Iterate(
             point, -jnp.isinf(point.error).astype(jnp.int32), jnp.zeros_like(point.error)

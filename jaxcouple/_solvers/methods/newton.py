@@ -73,13 +73,13 @@ class NewtonSteps(StageSolver):
 
     linear: LinearSolver
 
-    def step(self, problem: Dual, state: Iterate, stop: Stopping) -> Iterate:
+    def step(self, dual: Dual, state: Iterate, stop: Stopping) -> Iterate:
         point, wanted = state.point, ~self.done(state, stop)
         error, slow = point.error, state.rate > _SLOW
 
         def build(precise: bool) -> System:
             eps = jnp.finfo(error.dtype if precise else jnp.float32).eps
-            return System.of(*problem.model(point, precise), _RIDGE * float(eps))
+            return System.of(*dual.model(point, precise), _RIDGE * float(eps))
 
         lax_share = jnp.where(slow, 0, _LAX * jnp.sqrt(error))
         accuracy = Accuracy(
@@ -90,8 +90,8 @@ class NewtonSteps(StageSolver):
             droppable=(_DROPPED * error, jnp.maximum(_DROPPED * error, lax_share)),
         )
         # Per unit of error, float32 products cannot underflow.
-        rhs = jax.tree.map(lambda part: part / error, problem.residual(point))
-        rhs = rhs._replace(col=jnp.where(problem.negligible(point), 0, rhs.col))
-        new = line_search(problem, point, self.linear.solve(build, rhs, accuracy), wanted)
+        rhs = jax.tree.map(lambda part: part / error, dual.residual(point))
+        rhs = rhs._replace(col=jnp.where(dual.negligible(point), 0, rhs.col))
+        new = line_search(dual, point, self.linear.solve(build, rhs, accuracy), wanted)
         # Once float32 has fallen short, the steps go on counting as slow.
         return Iterate(new, state.steps + 1, jnp.where(accuracy.precise, 1, new.error / error))

@@ -28,7 +28,7 @@ class PSN(NewtonMethod):
     """Proximal warm start, then Sinkhorn while it contracts fast and Newton when it does not.
 
     Newton's system is solved by conjugate gradients with an incomplete Cholesky preconditioner.
-    A Newton step that fails to ascend is replaced by sweeps.
+    A Newton step that the line search refuses is replaced by sweeps.
 
     Attributes:
         growth: The largest factor between one stage's strength and the next; more than 1.
@@ -56,15 +56,15 @@ class SweepsThenNewton(StageSolver):
 
     newton: NewtonSteps
 
-    def step(self, problem: Dual, state: Iterate, stop: Stopping) -> Iterate:
+    def step(self, dual: Dual, state: Iterate, stop: Stopping) -> Iterate:
         owed = jnp.maximum(state.steps + jnp.where(state.rate >= 1, _SWEEPS, 1), _SWEEPS)
 
         def wanted(now: _Sweeping) -> Array:
             return ~self.done(now.iterate, stop) & (now.fast | (now.iterate.steps < owed))
 
         def sweep(now: _Sweeping) -> _Sweeping:
-            point = problem.sweep(now.iterate.point)
+            point = dual.sweep(now.iterate.point)
             return _Sweeping(now.iterate.to(point), point.error < _FAST * now.iterate.point.error)
 
         state = while_loop(wanted, sweep, _Sweeping(state, jnp.asarray(False))).iterate
-        return when(~self.done(state, stop), lambda x: self.newton.step(problem, x, stop), state)
+        return when(~self.done(state, stop), lambda x: self.newton.step(dual, x, stop), state)

@@ -30,5 +30,5 @@ class Sinkhorn(Staged):
 class Sweeps(StageSolver):
     """Two matrix-vector products a step, the second of which also gives the error."""
 
-    def step(self, problem: Dual, state: Iterate, stop: Stopping) -> Iterate:
-        return state.to(problem.sweep(state.point))
+    def step(self, dual: Dual, state: Iterate, stop: Stopping) -> Iterate:
+        return state.to(dual.sweep(state.point))

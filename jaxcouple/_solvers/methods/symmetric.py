@@ -26,10 +26,10 @@ class AveragedSweeps(StageSolver):
     With a positive definite kernel, a step at least halves the error near the solution, at any β.
     """
 
-    def step(self, problem: Dual, state: Iterate, stop: Stopping) -> Iterate:
-        (row, col, shift), offsets = problem.anchor, state.point.offsets
-        regulariser = problem.problem.regulariser
+    def step(self, dual: Dual, state: Iterate, stop: Stopping) -> Iterate:
+        (row, col, shift), offsets = dual.anchor, state.point.offsets
+        regulariser = dual.problem.regulariser
         row_shift, col_shift = regulariser.shifts(offsets)
-        gap = problem.beta * ((row.high - col.high) + (row.low - col.low) + shift)
-        gap = jnp.where(problem.q > 0, gap + (row_shift - col_shift), 0)
-        return state.to(problem.evaluate(regulariser.moved(offsets, Change(None, gap / 2))))
+        gap = dual.beta * ((row.high - col.high) + (row.low - col.low) + shift)
+        gap = jnp.where(dual.q > 0, gap + (row_shift - col_shift), 0)
+        return state.to(dual.evaluate(regulariser.moved(offsets, Change(None, gap / 2))))

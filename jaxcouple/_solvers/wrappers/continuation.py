@@ -75,10 +75,12 @@ class Continuation(Solver[Problem, State]):
     def __init__(self, inner: StageSolver, method: Staged, problem: Problem, start: Start) -> None:
         self.inner, self.method = UntilStalled(inner, method.patience), method
         (cold, warm), target, easy_beta = start, problem.beta, problem.regulariser.easy_beta
-        self.cold, self.eps = cold, float(jnp.finfo(target.dtype).eps)
+        self.cold, self.rounding = cold, float(jnp.finfo(target.dtype).eps)
 
         # One huge cost must not add a long run of stages: if it matters, a retreat will find out.
-        self.easy = jnp.clip(easy_beta(problem, cold.spread), target * self.eps**0.5 / 4, target)
+        self.easy = jnp.clip(
+            easy_beta(problem, cold.spread), target * self.rounding**0.5 / 4, target
+        )
         first, self.growth = method.schedule(self.easy, target)
         self.first, usable = Warm(cold.f, cold.g, first), jnp.asarray(False)
         if warm is not None:
@@ -86,9 +88,13 @@ class Continuation(Solver[Problem, State]):
             warm = warm._replace(beta=toward(warm.beta, target, self.growth))
             self.first = jax.tree.map(partial(jnp.where, usable), warm, self.first)
         # A cold start has every row's largest slack at 0 already, unless rounding shows at this β.
-        self.tight = problem.hard & ~usable & (target * self.eps * jnp.abs(cold.g).max() < 1)
+        self.tight = problem.hard & ~usable & (target * self.rounding * jnp.abs(cold.g).max() < 1)
         # A retreat to a lower β than it takes to cross all potentials would only lose digits.
-        span = cold.spread + self.eps * jnp.abs(cold.f).max() + jnp.abs(self.first.g - cold.g).max()
+        span = (
+            cold.spread
+            + self.rounding * jnp.abs(cold.f).max()
+            + jnp.abs(self.first.g - cold.g).max()
+        )
         span += sum(
             jnp.abs(finite(side.saturation(target))) for side in (problem.rows, problem.cols)
         )
@@ -122,7 +128,7 @@ class Continuation(Solver[Problem, State]):
         anchor, infeasible = self._anchor(here, state)
 
         tol = jnp.maximum(
-            jnp.maximum(stop.tol - _MARGIN * self.eps, stop.tol / 2), _FLOOR * self.eps
+            jnp.maximum(stop.tol - _MARGIN * self.rounding, stop.tol / 2), _FLOOR * self.rounding
         )
         steps = jnp.minimum(stop.max_iter - spent, method.stage_steps)
         last = Stopping(tol, jnp.where(self.done(state, stop) | infeasible, 0, steps))
@@ -136,7 +142,7 @@ class Continuation(Solver[Problem, State]):
     def _anchor(self, here: Problem, state: State) -> tuple[Anchor, Array]:
         """The next stage's anchor, and whether that proves the problem infeasible."""
         anchor = state.solution.anchor.plus(*state.move)
-        if here.hard is not True:
+        if not here.balanced:
             t = translation(here, *anchor.rounded())
             anchor = anchor.plus(t, -t)
 
@@ -159,7 +165,7 @@ class Continuation(Solver[Problem, State]):
         (row, col, _), problem = stage.anchor, stage.problem
         low = jnp.maximum(jnp.abs(row.low).max(), jnp.abs(col.low).max())
         easy = problem.regulariser.easy_beta(problem, jnp.minimum(low, self.cold.spread))
-        resolved = _WITHIN_REACH / self.eps * easy
+        resolved = _WITHIN_REACH / self.rounding * easy
         return jnp.where(resolved < problem.beta / 4, resolved, jnp.inf)
 
     def after(

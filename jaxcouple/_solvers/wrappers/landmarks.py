@@ -76,17 +76,17 @@ class WithLandmarks(StageSolver):
     landmarks: Landmarks
     cold: Array  # the column potential of a cold start
 
-    def step(self, problem: Dual, state: Iterate, stop: Stopping) -> Iterate:
-        kernel = cast(Blocks, cast(KLDual, problem).kernel).take(self.landmarks.rows)
-        cold, weights = (problem.anchor.col.high == self.cold).all(), self.landmarks.weights
+    def step(self, dual: Dual, state: Iterate, stop: Stopping) -> Iterate:
+        kernel = cast(Blocks, cast(KLDual, dual).kernel).take(self.landmarks.rows)
+        cold, weights = (dual.anchor.col.high == self.cold).all(), self.landmarks.weights
 
         def one(now: _Passes) -> _Passes:
             old = now.iterate.point
-            v = _corrected(kernel, weights, problem.q, old, cold & jnp.isinf(old.error))
-            new = problem.evaluate(old.offsets._replace(col=v))
+            v = _corrected(kernel, weights, dual.q, old, cold & jnp.isinf(old.error))
+            new = dual.evaluate(old.offsets._replace(col=v))
             point = jax.tree.map(lambda a, b: jnp.where(new.error < old.error, a, b), new, old)
             return _Passes(now.iterate.to(point), new.error < _FAST * old.error)
 
         start = _Passes(state, jnp.isinf(state.point.error))  # as at the start of a stage
         end = while_loop(lambda now: now.fast & ~self.done(now.iterate, stop), one, start)
-        return self.inner.step(problem, end.iterate, stop)
+        return self.inner.step(dual, end.iterate, stop)

@@ -68,7 +68,9 @@ class Schedule(NamedTuple):
         lowest = jnp.clip(lowest, jnp.finfo(target.dtype).tiny ** 0.9, self.beta)
         lower = jnp.maximum(self.beta / _RETREAT**retreats, lowest)
         beta = jnp.where(missed, lower, toward(self.beta, target, growth))
-        trend = (self.beta / beta - 1) / (1 - self.beta / self.solved)
+        # Without a solved stage below this one, the trend is 0.
+        below = jnp.where(self.solved < self.beta, self.solved, 0)
+        trend = (1 - self.beta / beta) * (below / (self.beta - below))
         retreating = jnp.where(
             lower < self.beta, jnp.minimum(self.rough, _BETTER * error), self.rough
         )
@@ -83,5 +85,5 @@ class Schedule(NamedTuple):
             best=jnp.where(missed & (retreats == 0), jnp.minimum(error, self.best), jnp.inf),
             patience=jnp.where(~missed & earned, self.patience + 2, self.patience),
         )
-        trusted = ~missed & (self.solved < self.beta) & (trend < _FARTHEST)
+        trusted = ~missed & (trend < _FARTHEST)
         return schedule, jnp.where(trusted, trend, 0)

@@ -42,13 +42,13 @@ class UntilStalled(Solver[Dual, Watched]):
     inner: StageSolver
     patience: int
 
-    def init(self, problem: Dual) -> Watched:
-        iterate = self.inner.init(problem)
+    def init(self, dual: Dual) -> Watched:
+        iterate = self.inner.init(dual)
         return Watched(iterate, Stall.at(iterate.point.error))
 
-    def step(self, problem: Dual, state: Watched, stop: Stopping) -> Watched:
-        iterate = self.inner.step(problem, state.iterate, stop)
-        noise = _NOISE * problem.problem.rounding(iterate.point.sums)
+    def step(self, dual: Dual, state: Watched, stop: Stopping) -> Watched:
+        iterate = self.inner.step(dual, state.iterate, stop)
+        noise = _NOISE * dual.problem.rounding(iterate.point.sums)
         return Watched(iterate, state.stall.after(iterate.point.error, noise))
 
     def stalled(self, state: Watched) -> Bool[Array, ""]:
