@@ -132,8 +132,8 @@ class Regulariser(Protocol):
     def row_shift(self, problem: Problem, top: Float[Array, " m"]) -> Float[Array, " m"]:
         """What to add to f before a stage, given each row's largest slack."""
 
-    def easy_beta(self, problem: Problem, spread: ArrayLike) -> Array:
-        """A β at which costs of this spread are solved in a few steps; ∝ 1 / spread."""
+    def easy(self, problem: Problem) -> Array | float:
+        """The β × (spread of the costs) that is solved from scratch in a few steps."""
 
     def unit_mass(self, beta: Array, mass: Array) -> tuple[Array, Array]:
         """The β of the same problem scaled to mass 1, and what f gains when it is scaled back."""

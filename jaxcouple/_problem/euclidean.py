@@ -69,8 +69,8 @@ class Euclidean:
     def row_shift(self, problem: Problem, top: Float[Array, " m"]) -> Float[Array, " m"]:
         return _bracket(jnp.zeros_like(top), top, problem.p / problem.beta, _count(problem.q))
 
-    def easy_beta(self, problem: Problem, spread: ArrayLike) -> Array:
-        return _EASY / jnp.minimum(_count(problem.p), _count(problem.q)) / spread
+    def easy(self, problem: Problem) -> Array:
+        return _EASY / jnp.minimum(_count(problem.p), _count(problem.q))
 
     def unit_mass(self, beta: Array, mass: Array) -> tuple[Array, Array]:
         return divide(beta, mass), jnp.zeros_like(beta)

@@ -66,8 +66,8 @@ class KL:
     def row_shift(self, problem: Problem, top: Float[Array, " m"]) -> Float[Array, " m"]:
         return -top  # every row of K peaks at 1
 
-    def easy_beta(self, problem: Problem, spread: ArrayLike) -> Array:
-        return _EASY / jnp.asarray(spread, problem.beta.dtype)
+    def easy(self, problem: Problem) -> float:
+        return _EASY
 
     def unit_mass(self, beta: Array, mass: Array) -> tuple[Array, Array]:
         return beta, -divide(jnp.log(mass), beta)

@@ -40,7 +40,7 @@ class Start(NamedTuple):
 
 def cold_start(problem: Problem) -> Cold:
     """Subtract row minima, then column minima. This finds invalid costs and closed lines too."""
-    narrow = _NARROW * problem.regulariser.easy_beta(problem, 1.0) / problem.beta
+    narrow = _NARROW * problem.regulariser.easy(problem) / problem.beta
     f, g, spread = problem.cost.bounds(narrow)
 
     def fault(least: Array, marginal: Marginal) -> Array:

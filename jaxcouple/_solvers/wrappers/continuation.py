@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
 
 from jaxcouple._costs.anchor import Anchor
-from jaxcouple._loops import when
+from jaxcouple._loops import one_kernel, when
 from jaxcouple._numerics import finite
 from jaxcouple._problem.base import Problem, Sides
 from jaxcouple._problem.feasibility import proves_infeasible
@@ -69,36 +69,52 @@ class Stage(NamedTuple):
     infeasible: Array
 
 
+class _Limits(NamedTuple):
+    """What stays the same from stage to stage."""
+
+    easy: Array  # the β that needs no stage before it
+    lowest: Array  # the β to retreat to at most
+    growth: ArrayLike
+    tight: Array  # whether the first anchor's rows peak at 0 already
+
+
+class _Verdict(NamedTuple):
+    """What a stage's end means for the loop."""
+
+    iterations: Array
+    status: Array
+    ceiling: Array
+    schedule: Schedule
+    trend: Array  # the share of the drift to repeat
+    kept: Array  # the share of the drift to remember
+    stalls: Array
+    better: Array
+    least: Array
+
+
 class Continuation(Solver[Problem, State]):
     """Runs `inner` on each of the stages that lead from `start` to the problem."""
 
     def __init__(self, inner: StageSolver, method: Staged, problem: Problem, start: Start) -> None:
         self.inner, self.method = UntilStalled(inner, method.patience), method
-        (cold, warm), target, easy_beta = start, problem.beta, problem.regulariser.easy_beta
-        self.cold, self.rounding = cold, float(jnp.finfo(target.dtype).eps)
+        self.cold, self.easy_spread = start.cold, problem.regulariser.easy(problem)
+        (cold, warm), target, eps = start, problem.beta, jnp.finfo(problem.beta.dtype).eps
 
         # One huge cost must not add a long run of stages: if it matters, a retreat will find out.
-        self.easy = jnp.clip(
-            easy_beta(problem, cold.spread), target * self.rounding**0.5 / 4, target
-        )
-        first, self.growth = method.schedule(self.easy, target)
-        self.first, usable = Warm(cold.f, cold.g, first), jnp.asarray(False)
+        easy = jnp.clip(self.easy_spread / cold.spread, target * eps**0.5 / 4, target)
+        first, growth = method.schedule(easy, target)
+        self.first, usable, span = Warm(cold.f, cold.g, first), jnp.asarray(False), cold.spread
         if warm is not None:
-            usable = jnp.isfinite(warm.f.sum() + warm.g.sum()) & (warm.beta > first / self.growth)
-            warm = warm._replace(beta=toward(warm.beta, target, self.growth))
+            usable = jnp.isfinite(warm.f.sum() + warm.g.sum()) & (warm.beta > first / growth)
+            warm = warm._replace(beta=toward(warm.beta, target, growth))
             self.first = jax.tree.map(partial(jnp.where, usable), warm, self.first)
-        # A cold start has every row's largest slack at 0 already, unless rounding shows at this β.
-        self.tight = problem.hard & ~usable & (target * self.rounding * jnp.abs(cold.g).max() < 1)
+            span += jnp.abs(self.first.g - cold.g).max()
         # A retreat to a lower β than it takes to cross all potentials would only lose digits.
-        span = (
-            cold.spread
-            + self.rounding * jnp.abs(cold.f).max()
-            + jnp.abs(self.first.g - cold.g).max()
-        )
-        span += sum(
-            jnp.abs(finite(side.saturation(target))) for side in (problem.rows, problem.cols)
-        )
-        self.lowest = _WITHIN_REACH * easy_beta(problem, span)
+        span += eps * jnp.abs(cold.f).max()
+        span += sum(abs(finite(side.saturation(target))) for side in (problem.rows, problem.cols))
+        # A cold start has every row's largest slack at 0 already, unless rounding shows at this β.
+        tight = problem.hard & ~usable & (target * eps * jnp.abs(cold.g).max() < 1)
+        self.limits = _Limits(easy, _WITHIN_REACH * self.easy_spread / span, growth, tight)
 
     def init(self, problem: Problem) -> State:
         return self.at(problem, self.first)
@@ -107,10 +123,8 @@ class Continuation(Solver[Problem, State]):
         """Before a first stage at these potentials and this β."""
         solution = Solution.at(problem, first.f, first.g, self.cold.status)
         zeros = Sides(jnp.zeros_like(first.f), jnp.zeros_like(first.g))
-        zero = jnp.zeros_like(first.beta)
-        return State(
-            solution, Schedule.at(first.beta), zeros, zeros, zero, solution, zero + jnp.inf
-        )
+        schedule, zero = Schedule.at(first.beta), jnp.zeros_like(first.beta)
+        return State(solution, schedule, zeros, zeros, zero, solution, zero + jnp.inf)
 
     def step(self, problem: Problem, state: State, stop: Stopping) -> State:
         stage = self.stage(problem, state, stop)
@@ -122,22 +136,24 @@ class Continuation(Solver[Problem, State]):
 
     def stage(self, problem: Problem, state: State, stop: Stopping) -> Stage:
         """The stage to run now."""
-        method, spent = self.method, state.solution.iterations
-        target = state.solution.solved(problem).beta
-        here = problem._replace(beta=jnp.where(spent < stop.max_iter, state.schedule.beta, target))
+        beta, own = one_kernel(lambda: self._plan(problem, state, stop))
+        here = problem._replace(beta=beta)
         anchor, infeasible = self._anchor(here, state)
+        own = own._replace(max_iter=jnp.where(infeasible, 0, own.max_iter))
+        return Stage(here, anchor, own, infeasible)
 
-        tol = jnp.maximum(
-            jnp.maximum(stop.tol - _MARGIN * self.rounding, stop.tol / 2), _FLOOR * self.rounding
-        )
-        steps = jnp.minimum(stop.max_iter - spent, method.stage_steps)
-        last = Stopping(tol, jnp.where(self.done(state, stop) | infeasible, 0, steps))
-        rough = jnp.minimum(state.schedule.rough, method.imbalance(self.easy, here.beta))
+    def _plan(self, problem: Problem, state: State, stop: Stopping) -> tuple[Array, Stopping]:
+        """The next stage's β, and when it stops."""
+        method, left = self.method, stop.max_iter - state.solution.iterations
+        target, eps = state.solution.solved(problem).beta, jnp.finfo(problem.beta.dtype).eps
+        beta = jnp.where(left > 0, state.schedule.beta, target)
+        tol = jnp.maximum(jnp.maximum(stop.tol - _MARGIN * eps, stop.tol / 2), _FLOOR * eps)
+        steps = jnp.where(self.done(state, stop), 0, jnp.minimum(left, method.stage_steps))
+        rough = jnp.minimum(state.schedule.rough, method.imbalance(self.limits.easy, beta))
         # An imbalance that a retreat left just under the tolerance would soon force the next one.
         least = jnp.where(state.schedule.cautious(), _THOROUGH * tol, tol)
-        early = method.early(last._replace(tol=jnp.maximum(rough, least)))
-        own = jax.tree.map(partial(jnp.where, here.beta >= target), last, early)
-        return Stage(here, anchor, own, infeasible)
+        early = method.early(Stopping(jnp.maximum(rough, least), steps))
+        return beta, jax.tree.map(partial(jnp.where, beta >= target), Stopping(tol, steps), early)
 
     def _anchor(self, here: Problem, state: State) -> tuple[Anchor, Array]:
         """The next stage's anchor, and whether that proves the problem infeasible."""
@@ -152,60 +168,76 @@ class Continuation(Solver[Problem, State]):
             return top, proves_infeasible(here, self.cold, anchor, finite(top), strict)
 
         untouched = jnp.zeros_like(here.p), jnp.asarray(False)
-        top, infeasible = when(~self.tight | (state.solution.iterations > 0), inspect, untouched)
+        moved = ~self.limits.tight | (state.solution.iterations > 0)
+        top, infeasible = when(moved, inspect, untouched)
         room = here.rows.saturation(here.beta) - anchor.row.high
         shift = finite(jnp.minimum(here.regulariser.row_shift(here, top), room))
         return anchor._replace(shift=shift), infeasible
-
-    def _ceiling(self, stage: Stage) -> Array:
-        """The β to settle for, if the anchor's rounding is what made this stage fail, or else inf.
-
-        It leaves ε under a rounding of the costs' spread, and usually far under.
-        """
-        (row, col, _), problem = stage.anchor, stage.problem
-        low = jnp.maximum(jnp.abs(row.low).max(), jnp.abs(col.low).max())
-        easy = problem.regulariser.easy_beta(problem, jnp.minimum(low, self.cold.spread))
-        resolved = _WITHIN_REACH / self.rounding * easy
-        return jnp.where(resolved < problem.beta / 4, resolved, jnp.inf)
 
     def after(
         self, problem: Problem, state: State, stop: Stopping, stage: Stage, end: Watched
     ) -> State:
         """The state once `inner` has run that stage."""
+        point, anchor, beta = end.iterate.point, stage.anchor, stage.problem.beta
+        low = jnp.maximum(jnp.abs(anchor.row.low).max(), jnp.abs(anchor.col.low).max())
+        rounding = stage.problem.rounding(point.sums)
+        verdict = one_kernel(lambda: self._judge(problem, state, stop, stage, end, low, rounding))
+        solution = Solution(anchor, point.offsets, *verdict[:3])
+        row, col = (finite(shift / beta) for shift in problem.regulariser.shifts(point.offsets))
+        rows, cols = state.drift.row + anchor.shift + row, state.drift.col + col
+        return State(
+            solution=solution,
+            schedule=verdict.schedule,
+            move=Sides(row + verdict.trend * rows, col + verdict.trend * cols),
+            drift=Sides(verdict.kept * rows, verdict.kept * cols),
+            stalls=verdict.stalls,
+            best=jax.tree.map(partial(jnp.where, verdict.better), solution, state.best),
+            least=verdict.least,
+        )
+
+    def _judge(
+        self,
+        problem: Problem,
+        state: State,
+        stop: Stopping,
+        stage: Stage,
+        end: Watched,
+        low: Array,  # the largest low part of the anchor's two floats
+        rounding: ArrayLike,
+    ) -> _Verdict:
         (point, steps, _), stalled = end.iterate, self.inner.stalled(end)
-        spent, beta = state.solution.iterations, stage.problem.beta
-        met, out_of_steps = point.error <= stage.stop.tol, spent + steps >= stop.max_iter
-        ceiling = jnp.where(met | out_of_steps, jnp.inf, self._ceiling(stage))
-        ceiling = jnp.minimum(ceiling, state.solution.ceiling)
+        error, spent, beta = point.error, state.solution.iterations, stage.problem.beta
+        met, eps = error <= stage.stop.tol, jnp.finfo(beta.dtype).eps
+        # If the anchor's own rounding made the stage fail, settle for a β that it resolves. That
+        # leaves ε under a rounding of the costs' spread, and usually far under.
+        resolved = _WITHIN_REACH / eps * (self.easy_spread / jnp.minimum(low, self.cold.spread))
+        blurred = ~met & (spent + steps < stop.max_iter) & (resolved < beta / 4)
+        ceiling = jnp.minimum(jnp.where(blurred, resolved, jnp.inf), state.solution.ceiling)
         target = jnp.minimum(problem.beta, ceiling)
         last = beta == target
         # A stage that needed no step counts as one unless it ends the solve, so max_iter bounds
         # the loop.
         iterations = spent + jnp.maximum(steps, ~(last & met) & (spent < stop.max_iter))
         # A fresh anchor lowers the floor, and a plateau can end. The higher it is, the more tries.
-        stalls, rounding = state.stalls + (last & stalled), stage.problem.rounding(point.sums)
-        at_floor = stalled & (point.error < jnp.log2(stalls) * _PER_STALL * rounding)
-        stuck = at_floor | ~jnp.isfinite(point.error)
+        stalls = state.stalls + (last & stalled)
+        at_floor = stalled & (error < jnp.log2(stalls) * _PER_STALL * rounding)
         status = jnp.where(last & (iterations >= stop.max_iter), Status.MAX_ITER, RUNNING)
-        status = jnp.where(last & (met | stuck), Status.CONVERGED, status)
+        status = jnp.where(last & (met | at_floor | ~jnp.isfinite(error)), Status.CONVERGED, status)
         status = jnp.where(stage.infeasible, Status.INFEASIBLE, status).astype(jnp.int32)
 
-        held = stalled & (point.error > _PLATEAU * rounding) & (beta > self.lowest)
+        _, lowest, growth, _ = self.limits
+        held = stalled & (error > _PLATEAU * rounding) & (beta > lowest)
         missed = ~met & (~point.near | (steps >= self.method.stage_steps) | held)
-        schedule, trend = state.schedule.after(
-            missed, point.error, steps, self.lowest, target, self.growth
-        )
-        row, col = (finite(shift / beta) for shift in problem.regulariser.shifts(point.offsets))
-        rows, cols = state.drift.row + stage.anchor.shift + row, state.drift.col + col
-        kept = jnp.where(missed, 1, trend)
-        solution = Solution(stage.anchor, point.offsets, iterations, status, ceiling)
-        better = last & ((point.error < state.least) | (state.least == jnp.inf))
-        return State(
-            solution=solution,
+        schedule, trend = state.schedule.after(missed, error, steps, lowest, target, growth)
+        better = last & ((error < state.least) | (state.least == jnp.inf))
+        return _Verdict(
+            iterations=iterations,
+            status=status,
+            ceiling=ceiling,
             schedule=schedule._replace(beta=jnp.minimum(schedule.beta, target)),
-            move=Sides(row + trend * rows, col + trend * cols),
-            drift=Sides(kept * rows, kept * cols),
+            trend=trend,
+            kept=jnp.where(missed, 1, trend),
             stalls=stalls,
-            best=jax.tree.map(partial(jnp.where, better), solution, state.best),
-            least=jnp.where(better, point.error, state.least),
+            better=better,
+            least=jnp.where(better, error, state.least),
         )
