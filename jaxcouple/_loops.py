@@ -1,4 +1,4 @@
-"""JAX's control flow, made to stay cheap under `vmap`, to compile fast and to type-check under `shard_map`."""
+"""JAX's control flow, made cheap under `vmap`, quick to compile and fit for `shard_map`."""
 
 from collections.abc import Callable
 from functools import partial

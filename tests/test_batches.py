@@ -40,8 +40,8 @@ def test_over_a_methods_numbers(dtype, transport, make):
     def solve(number):
         return transport(COST, P, Q, epsilon=1e-3, method=make(number))
 
-    batch = jax.jit(jax.vmap(solve))(jnp.array([2, 30, 0]))
-    same(batch, [solve(2), solve(30)])
+    batch = jax.jit(jax.vmap(solve))(jnp.array([1.5, 30, 0]))
+    same(batch, [solve(1.5), solve(30)])
     assert batch.iterations[0] != batch.iterations[1]
     assert batch.status[2] == jc.Status.INVALID
 
