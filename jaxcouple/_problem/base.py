@@ -103,6 +103,7 @@ class Point(NamedTuple):
     sums: Sides
     error: Float[Array, ""]
     near: Bool[Array, ""]  # whether the offsets are still small enough to work with
+    squared_norm: Float[Array, ""] | None = None  # of the plan, if the regulariser needs it
 
 
 class Jacobian(NamedTuple):

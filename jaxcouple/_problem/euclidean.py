@@ -112,7 +112,7 @@ class EuclideanDual(Dual):
         sums = Sides(plan.row_sums(jnp.ones_like(q)), plan.col_sums(jnp.ones_like(p)))
         size = jnp.maximum(jnp.abs(offsets.row).max(), jnp.abs(offsets.col).max())
         error, near = distance(sums, Sides(p, q)), size <= _REACH * self.unit
-        return Point(offsets, sums, error, near)
+        return Point(offsets, sums, error, near, plan.squared_norm())
 
     def start(self) -> Point:
         return self._measured(self._bracketed(Euclidean().origin(self.problem)))
@@ -136,8 +136,8 @@ class EuclideanDual(Dual):
         error, dtype = jnp.minimum(point.error, 1), self.p.dtype if precise else jnp.float32
         # ‖P‖² is the size of a typical entry. A few heavy ones can make that far too wide for the
         # light lines that hold the error.
-        typical = self.plan(point.offsets).squared_norm()
-        width = jnp.minimum(jnp.sqrt(jnp.minimum(error, _WIDEST)) * typical, error)
+        assert point.squared_norm is not None
+        width = jnp.minimum(jnp.sqrt(jnp.minimum(error, _WIDEST)) * point.squared_norm, error)
         matrix = self.slack.shifted(*point.offsets).astype(dtype).support(width.astype(dtype))
         damping = (jnp.where(weights > 0, _DAMPING * error, 0) for weights in (self.p, self.q))
         return self._weights(matrix), Sides(*damping)
