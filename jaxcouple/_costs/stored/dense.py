@@ -16,6 +16,7 @@ from jaxcouple._costs.stored.bitmask import Bitmask
 from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._loops import when
 from jaxcouple._numerics import finite
+from jaxcouple._sharding import shards
 
 # On CPU, a float64 `exp` on its own runs in a library kernel, three times faster than when it is
 # fused with the slack. From this many entries on, that is worth a second pass.
@@ -83,7 +84,12 @@ class Dense:
 
     def top_slack(self, anchor: Anchor) -> Float[Array, " m"]:
         """The row maxima of f ⊕ g − C; −inf where nothing is allowed."""
-        return lax.stop_gradient(self._slack(anchor)).max(1)
+        slack = lax.stop_gradient(self._slack(anchor))
+        if shards(slack) > 1:  # only a plain maximum can cross devices
+            return slack.max(1)
+        # On CPU this takes half as long.
+        least = jnp.asarray(-jnp.inf, slack.dtype)
+        return lax.reduce(slack, least, lambda a, b: jnp.where(a > b, a, b), (1,))
 
     def near(self, f: Array, g: Array, rows: Array, cols: Array) -> Bitmask:
         """Where C − f ⊕ g is under its row's bound or its column's."""
