@@ -1,6 +1,7 @@
 """`read_graph`: tell the format, list the edges, build the matrix."""
 
 import os
+from collections.abc import Sequence
 
 from scipy import sparse
 
@@ -31,6 +32,8 @@ def read_graph(
     *,
     header: bool | None = None,
     encoding: str | None = None,
+    columns: Sequence[str | int] | None = None,
+    weighted: bool | None = None,
 ) -> tuple[sparse.csr_array, list[str]]:
     """Read an edge list, a LEDA `.gw` file or a Matrix Market file.
 
@@ -43,6 +46,9 @@ def read_graph(
             undirected is symmetric either way.
         header: Whether an edge list has a header. By default the content decides.
         encoding: For a file with no byte-order mark. By default UTF-8, or failing that cp1252.
+        columns: The source, the target and optionally the weight, each by its title or by its
+            number from 0. A string of digits is a title if there is one, and otherwise a number.
+        weighted: False ignores weights, and True demands them.
 
     Returns:
         The n×n adjacency matrix in float64, and the name of the node in each row.
@@ -52,5 +58,7 @@ def read_graph(
         OSError: if the file cannot be opened.
     """
     file = TextFile(path, encoding)
+    if columns is not None or weighted is not None:
+        raise NotImplementedError("columns and weighted are not read yet.")
     listing = _listing(file, header)
     return adjacency(file, listing, directed), listing.names
