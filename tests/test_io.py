@@ -1,6 +1,5 @@
 """The readers: files as people save them, and files that must be refused."""
 
-import gzip
 import re
 import warnings
 
@@ -134,7 +133,7 @@ def test_options_settle_ambiguity(save):
         ("", 1, "empty"),
         ("# remark\n", 1, "before its first edge"),
         ("source,target\n", 1, "before its first edge"),
-        (gzip.compress(b"0 1\n", mtime=0), 1, "text"),
+        (b"0 1\n\x01\x02", 2, "text"),
         ("0 1\n".encode("utf-16-le"), 1, "--encoding"),
         ("é a\n".encode() + "a é\n".encode("cp1252"), 2, "byte 0xe9"),
         ("gene,partner\na,b\nb,c\n", 1, "header or an edge"),

@@ -1,50 +1,88 @@
 """From a file's edges to a sparse matrix."""
 
-from collections.abc import Iterable
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from jaxcouple.io._text import TextFile
+from jaxcouple.io._options import UNWEIGHTED
 
 
 class Listing(NamedTuple):
     """A graph as its file lists it."""
 
     names: list[str]
-    edges: Iterable[tuple[int, int, int, float]]  # line, source, target, weight
+    ends: np.ndarray  # a row for each edge: the indices of its source and its target
+    weights: np.ndarray | None
+    lines: np.ndarray | None  # of each edge, in a format that has lines
     directed: bool | None  # None if the file does not say
 
 
-def adjacency(file: TextFile, listing: Listing, directed: bool) -> sparse.csr_array:
+def _conflict(path: Path, listing: Listing, edge: int, other: int, joint: str) -> ValueError:
+    """`joint` has a place for the weight and line of the `other` edge."""
+    source, target = (listing.names[end] for end in listing.ends[edge])
+    weights = np.ones(len(listing.ends)) if listing.weights is None else listing.weights
+    here = there = ""
+    if listing.lines is not None:
+        here, there = f", line {listing.lines[edge]}", f" on line {listing.lines[other]}"
+    cause = f"the edge from {source!r} to {target!r} has weight {weights[edge]}"
+    return ValueError(f"{path}{here}: {cause}, but {joint.format(f'{weights[other]}{there}')}")
+
+
+def _matrix(listing: Listing, values: np.ndarray, ends: np.ndarray) -> sparse.csr_array:
+    return sparse.csr_array((values, tuple(ends.T)), shape=(len(listing.names),) * 2)
+
+
+def _first_listed(path: Path, listing: Listing, weights: np.ndarray) -> np.ndarray:
+    """The edges that repeat no earlier one, after a check that the repeats agree."""
+    keys = listing.ends[:, 0].astype(np.int64) * len(listing.names) + listing.ends[:, 1]
+    order = np.argsort(keys, kind="stable").astype(np.int32)
+    keys.sort()
+    repeats = np.flatnonzero(keys[1:] == keys[:-1])
+    later, earlier = order[repeats + 1], order[repeats]
+    if (differs := weights[later] != weights[earlier]).any():
+        edge = later[differs].min()
+        other = order[np.searchsorted(keys, keys[order == edge][0])]
+        advice = f"Merge the two, or pass {UNWEIGHTED}."
+        raise _conflict(path, listing, edge, other, f"{{}}. {advice}")
+    return np.delete(order, repeats + 1)
+
+
+def _reverses(listing: Listing, edges: np.ndarray) -> np.ndarray:
+    """The reverse of each of `edges`, or −1."""
+    ends = listing.ends[edges]
+    return _matrix(listing, edges + 1, ends)[ends[:, 1], ends[:, 0]] - 1
+
+
+def adjacency(path: Path, listing: Listing, directed: bool) -> sparse.csr_array:
     """The matrix in which an edge counts once, however often it is listed."""
-    names = listing.names
+    listing = listing._replace(ends=listing.ends.astype(np.int32, copy=False))
     one_way = directed if listing.directed is None else listing.directed
-    weights: dict[tuple[int, int], float] = {}
-    lines: dict[tuple[int, int], int] = {}
+    count = len(listing.ends)
+    if count == 0 or (listing.weights is None and (directed or not one_way)):
+        matrix = _matrix(listing, np.ones(count, bool), listing.ends)
+        matrix = matrix if one_way else matrix + matrix.T
+        return sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
 
-    def conflict(line: int, i: int, j: int, weight: float, other: str) -> ValueError:
-        edge = f"the edge from {names[i]!r} to {names[j]!r}"
-        return file.error(line, f"{edge} has weight {weight}, but {other}")
-
-    for line, i, j, weight in listing.edges:
-        if weights.setdefault((i, j), weight) != weight:
-            raise conflict(line, i, j, weight, f"{weights[i, j]} on line {lines[i, j]}.")
-        lines.setdefault((i, j), line)
-
+    weights = np.ones(count) if listing.weights is None else listing.weights
+    edges = _first_listed(path, listing, weights)
+    matrix = _matrix(listing, weights[edges], listing.ends[edges])
     if not (directed and one_way):
-        for (i, j), line in lines.items():
-            back = weights.setdefault((j, i), 0.0 if one_way else weights[i, j])
-            if back != weights[i, j]:
-                other = f"has {back} on line {lines[j, i]}" if (j, i) in lines else "is missing"
-                advice = "For a directed graph, pass directed=True (--directed)."
-                if listing.directed is False:
-                    advice = "The file says that it is undirected."
-                raise conflict(line, i, j, weights[i, j], f"its reverse {other}. {advice}")
-
-    ends = np.array(list(weights), np.int32).reshape(-1, 2).T
-    values = np.array(list(weights.values()), float)
-    matrix = sparse.csr_array((values, tuple(ends)), shape=(len(names), len(names)))
+        reverses = _reverses(listing, edges)
+        alone = reverses < 0
+        differs = np.where(alone, one_way & (matrix.data != 0), weights[reverses] != matrix.data)
+        if differs.any():
+            edge = edges[differs].min()
+            other = reverses[edges == edge][0]
+            advice = "For a directed graph, pass directed=True (--directed)."
+            if listing.directed is False:
+                advice = f"The file says that it is undirected. Correct it, or pass {UNWEIGHTED}."
+            joint = "is missing" if other < 0 else "has {}"
+            raise _conflict(path, listing, edge, other, f"its reverse {joint}. {advice}")
+        mirrored = matrix.copy()
+        mirrored.data *= alone
+        mirrored = mirrored.T.tocsr()
+        matrix = matrix + mirrored
     matrix.eliminate_zeros()
     return matrix

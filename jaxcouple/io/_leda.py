@@ -2,7 +2,11 @@
 
 import re
 
+import numpy as np
+
 from jaxcouple.io._adjacency import Listing
+from jaxcouple.io._numbers import Cells
+from jaxcouple.io._options import Options
 from jaxcouple.io._text import COUNT, Line, TextFile
 
 _NODE = re.compile(r"\|\{(.*)\}\|")
@@ -31,8 +35,9 @@ def _section(
     return entries
 
 
-def read_leda(file: TextFile, lines: list[Line]) -> Listing:
-    """The graph in `lines`, which start with LEDA.GRAPH."""
+def read_leda(file: TextFile, start: int, options: Options) -> Listing:
+    """The graph whose LEDA.GRAPH stands on line `start`."""
+    lines = [(line, text.strip()) for line, text in file if line >= start]
     lines = [(line, text) for line, text in lines if not text.startswith("#")]
     directed = _DIRECTED.get(lines[3][1]) if len(lines) > 3 else None
     body = lines[3 if directed is None else 4 :]
@@ -54,12 +59,10 @@ def read_leda(file: TextFile, lines: list[Line]) -> Listing:
 
     labels = [(line, edge[3].strip()) for line, edge in edges]
     numeric = lines[2][1] in _NUMERIC_TYPES and any(label for _, label in labels)
-    weights = file.numbers(labels) if numeric else []
-    weights = weights if any(weights) else [1.0] * len(edges)
-    listed = []
-    for (line, edge), weight in zip(edges, weights, strict=True):
-        i, j = int(edge[1]) - 1, int(edge[2]) - 1
-        if min(i, j) < 0 or max(i, j) >= len(names):
-            raise file.error(line, f"an edge's ends must lie between 1 and {len(names)}.")
-        listed.append((line, i, j, weight))
-    return Listing(list(names), listed, directed)
+    weighted = numeric and options.weighted is not False
+    weights = Cells.of(labels).numbers(file) if weighted else np.zeros(0)
+    ends = np.array([(int(edge[1]), int(edge[2])) for _, edge in edges], np.int64).reshape(-1, 2)
+    places = np.array([line for line, _ in edges], np.int32)
+    if (outside := ((ends < 1) | (ends > len(names))).any(1)).any():
+        raise file.error(places[outside][0], f"an edge's ends must lie between 1 and {len(names)}.")
+    return Listing(list(names), ends - 1, weights if weights.any() else None, places, directed)

@@ -3,64 +3,96 @@
 import io
 import itertools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 from scipy.io import mminfo, mmread
 
 from jaxcouple.io._adjacency import Listing
-from jaxcouple.io._text import COUNT, Line, TextFile
+from jaxcouple.io._numbers import Cells
+from jaxcouple.io._options import Options
+from jaxcouple.io._source import excess_nodes
+from jaxcouple.io._table import regular_columns
+from jaxcouple.io._text import COUNT, TextFile
 
-# Nodes without edges cost memory but no file space. This many take under 100 MB.
-_MOST_ISOLATED = 10**6
+_COUNTS = re.compile(rf"(?:{COUNT.pattern}+\n)*+")
 
 
-def _through(read: Callable[[io.BytesIO], Any], file: TextFile, lines: list[Line]) -> Any:
+def _through(read: Callable[[io.BytesIO], Any], file: TextFile, text: str, lines: Any) -> Any:
     """Call a SciPy reader, and give its errors the file's own line numbers."""
     try:
-        return read(io.BytesIO("".join(f"{text}\n" for _, text in lines).encode()))
+        return read(io.BytesIO(text.encode()))
     except (ValueError, OverflowError) as error:
         place = re.match(r"Line (\d+): (.*)", str(error))
         index, cause = (int(place[1]), place[2]) if place else (len(lines), error)
-        raise file.error(lines[:index][-1][0], f"not valid Matrix Market: {cause}") from None
+        raise file.error(lines[:index][-1], f"not valid Matrix Market: {cause}") from None
 
 
-def read_matrix_market(file: TextFile, lines: list[Line]) -> Listing:
-    """The graph in `lines`, which start with the banner. Nodes are named 1 to n."""
-    banner = lines[0][0], " ".join(["%%MatrixMarket", *lines[0][1].lower().split()[1:]])
-    body = [(line, text) for line, text in lines[1:] if not text.startswith("%")]
-    n, width, count, layout, field, symmetry = _through(mminfo, file, [banner, *body[:1]])
-    size_line, entries = body[0][0], [(line, text.split()) for line, text in body[1:]]
+def _entries(
+    file: TextFile, above: int, form: list[str]
+) -> Iterator[tuple[np.ndarray, Sequence[Sequence[str]]]]:
+    """The lines and columns of the entries below line `above`, a block at a time."""
+    counted = 2 if form[1:] else 0
+    for block in file.blocks:
+        columns = regular_columns(block, " ") if block.line > above else None
+        regular = columns and len(columns) == len(form) and '"' not in block.text
+        if (
+            columns
+            and regular
+            and all(_COUNTS.fullmatch("\n".join([*c, ""])) for c in columns[:counted])
+        ):
+            yield np.arange(len(columns[0]), dtype=np.int32) + block.line, columns
+            continue
+        rows = [(line, text.split()) for line, text in block.lines() if line > above]
+        rows = [(line, words) for line, words in rows if not words[0].startswith("%")]
+        for line, words in rows:
+            if len(words) != len(form) or not all(map(COUNT.fullmatch, words[:counted])):
+                cause = f"expected {' '.join(form)!r}, but found {' '.join(words)!r}."
+                raise file.error(line, cause)
+        columns = [[words[k] for _, words in rows] for k in range(len(form))]
+        yield np.array([line for line, _ in rows], np.int32), columns
+
+
+def read_matrix_market(file: TextFile, start: int, options: Options) -> Listing:
+    """The graph whose banner stands on line `start`. Nodes are named 1 to n."""
+    lines = ((line, text.strip()) for line, text in file if line >= start)
+    banner = " ".join(["%%MatrixMarket", *next(lines)[1].lower().split()[1:]])
+    size_line, size = next((line for line in lines if line[1][0] != "%"), (start, ""))
+    top = f"{banner}\n{size}\n" if size else f"{banner}\n"
+    n, width, count, layout, field, symmetry = _through(mminfo, file, top, [start, size_line])
     if field == "complex":
-        raise file.error(banner[0], "the entries are complex; weights must be real.")
+        raise file.error(start, "the entries are complex; weights must be real.")
     if n != width or n == 0:
         raise file.error(size_line, f"the matrix is {n}×{width}; it must be square and not empty.")
     if layout == "array" and symmetry != "general":
         count = n * (n - 1 if symmetry == "skew-symmetric" else n + 1) // 2
-    if count != len(entries):
-        raise file.error(size_line, f"{count} entries are declared, but {len(entries)} follow.")
-    if n > 2 * count + _MOST_ISOLATED:
-        cause = f"{n} nodes are declared for {count} entries"
-        raise file.error(size_line, f"{cause}. Use an edge list, where ids are only labels.")
 
     # SciPy stops at the first character that it does not expect, so 1,5 would be read as 1.
+    # It is given each entry's number in place of its value.
     form = ["row", "column"] * (layout != "array") + ["value"] * (field != "pattern")
-    for line, words in entries:
-        if len(words) != len(form) or (form[1:] and not all(map(COUNT.fullmatch, words[:2]))):
-            raise file.error(line, f"expected {' '.join(form)!r}, but found {' '.join(words)!r}.")
-    if field != "pattern":
-        banner = banner[0], banner[1].replace(field, "real")
-        values = file.numbers([(line, words[-1]) for line, words in entries])
-        for (_, words), value in zip(entries, values, strict=True):
-            words[-1] = repr(value)
-    clean = [banner, body[0], *((line, " ".join(words)) for line, words in entries)]
-    matrix = sparse.coo_array(_through(mmread, file, clean))
-
-    # Coordinates keep the file's order, and the mirror images of a symmetric file follow them.
-    listed = [line for line, _ in entries] if layout != "array" else []
-    places = itertools.chain(listed, itertools.repeat(size_line))
-    edges = zip(
-        places, matrix.row.tolist(), matrix.col.tolist(), matrix.data.tolist(), strict=False
-    )
-    return Listing([str(i + 1) for i in range(n)], edges, directed=True)
+    if not form:
+        raise file.error(start, "an array cannot be a pattern.")
+    cells, numbers = Cells(), map(str, itertools.count(1))
+    places = [np.array([start, size_line], np.int32)]
+    parts = [top.replace(f" {field}", " integer")]
+    for found, columns in _entries(file, size_line, form):
+        places.append(found)
+        if field != "pattern":
+            cells.add(found, columns[-1])
+        if len(found):
+            own = itertools.islice(numbers, len(found))
+            rows = zip(*columns[: 2 * (layout != "array")], own, strict=True)
+            parts.append("\n".join(map(" ".join, rows)) + "\n")
+    listed = np.concatenate(places)
+    if count != len(listed) - 2:
+        raise file.error(size_line, f"{count} entries are declared, but {len(listed) - 2} follow.")
+    if cause := excess_nodes(n, count):
+        raise file.error(size_line, cause)
+    values = None if field == "pattern" else cells.numbers(file)
+    matrix = sparse.coo_array(_through(mmread, file, "".join(parts), listed))
+    entry = np.abs(matrix.data) - 1  # the mirror images in a skew-symmetric file are negative
+    weights = None if values is None else values[entry] * np.sign(matrix.data)
+    names = list(map(str, range(1, n + 1)))
+    return Listing(names, np.stack(matrix.coords, 1), weights, listed[entry + 2], directed=True)

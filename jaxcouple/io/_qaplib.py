@@ -5,6 +5,7 @@ from decimal import Decimal
 
 import numpy as np
 
+from jaxcouple.io._numbers import Cells
 from jaxcouple.io._text import COMMENT, COUNT, TextFile
 
 
@@ -19,7 +20,7 @@ def read_qaplib(path: str | os.PathLike[str]) -> tuple[np.ndarray, np.ndarray]:
         OSError: if the file cannot be opened.
     """
     file = TextFile(path)
-    rows = [(line, text.split()) for line, text in file.lines if text.lstrip()[0] not in COMMENT]
+    rows = [(line, text.split()) for line, text in file if text.lstrip()[0] not in COMMENT]
     while rows and rows[0][1][0][0].isalpha():  # a title
         del rows[0]
     start, words = rows[0] if rows else (1, [""])
@@ -27,11 +28,12 @@ def read_qaplib(path: str | os.PathLike[str]) -> tuple[np.ndarray, np.ndarray]:
         raise file.error(start, f"expected the problem's size, but found {words[0]!r}.")
     # Some collections put the best known value beside the size.
     cells = [(line, word) for line, row in rows for word in row][2 if len(words) == 2 else 1 :]
-    values = np.array(file.numbers(cells))
+    entries = Cells.of(cells)
+    values = entries.numbers(file)
     if len(cells) != 2 * n * n:
         raise file.error(start, f"size {n} needs {2 * n * n} entries, but {len(cells)} follow.")
     if (values % 1 == 0).all() and (np.abs(values) < 2**63).all():
         # From the text again, as float64 rounds integers beyond 2⁵³.
-        values = np.array([int(Decimal(cell.replace(",", "."))) for _, cell in cells], np.int64)
+        values = np.array([int(Decimal(cell)) for cell in entries], np.int64)
     flow, distance = values.reshape(2, n, n)
     return flow, distance

@@ -1,23 +1,26 @@
-"""From a file's bytes to numbered lines and numbers, with errors that say where."""
+"""From a file's bytes to numbered lines, with errors that say where."""
 
 import codecs
-import math
 import os
 import re
 import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
+
+from jaxcouple.io._source import LONGEST_LINE, read_bytes
 
 Line: TypeAlias = tuple[int, str]
 
-NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+NUMBER = re.compile(r"[-+]?(\d++[.,]?\d*+|[.,]\d++)([eE][-+]?\d++)?")
 COMMENT = ("#", "%")
 COUNT = re.compile(r"[0-9]{1,18}")  # as many digits as int64 always holds
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
-_BREAK = re.compile(r"\r\n?|\n")
+_CONTROLS = "".join(map(chr, [*range(9), *range(14, 32)]))
+# A block of this many characters is split in one call, and its fields stay in the cache.
+_BLOCK = 2**14
+# A quoted remark may run over this many lines; beyond that, a quote is missing.
+LONGEST_CELL = 20
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
@@ -29,20 +32,61 @@ _ADVICE = "name the file's encoding with encoding= (--encoding)"
 
 def _line_after(text: str) -> int:
     """The number of the line on which `text` ends."""
-    return len(_BREAK.split(text))
+    return 1 + text.count("\n") + text.count("\r") - text.count("\r\n")
+
+
+class Block(NamedTuple):
+    """Consecutive lines, without the last one's line end."""
+
+    line: int  # the number of the first
+    text: str
+
+    def lines(self) -> list[Line]:
+        """Those that are not blank."""
+        return [line for line in enumerate(self.text.split("\n"), self.line) if line[1].strip()]
+
+
+def _blocks(text: str) -> Iterator[Block]:
+    line, start = 1, 0
+    while start < len(text):
+        end = text.find("\n", start + _BLOCK) % (len(text) + 1)
+        quotes = text.count('"', start, end)
+        for _ in range(LONGEST_CELL):
+            if quotes % 2 == 0:
+                break
+            cut, end = end, text.find("\n", end + 1) % (len(text) + 1)
+            quotes += text.count('"', cut, end)
+        yield Block(line, text[start:end].rstrip("\n"))
+        line, start = line + text.count("\n", start, end) + 1, end + 1
 
 
 class TextFile:
-    """A file's non-blank `lines`, each with its number."""
+    """A file's text, in `blocks`. `data` is its content, if that was read already."""
 
-    def __init__(self, path: str | os.PathLike[str], encoding: str | None = None) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], encoding: str | None = None, data: bytes | None = None
+    ) -> None:
         self.path = Path(path)
-        text = self._decode(self.path.read_bytes(), encoding)
+        text = self._decode(read_bytes(self.path) if data is None else data, encoding)
         text = unicodedata.normalize("NFC", text.replace("\ufeff", ""))
-        self.lines = [line for line in enumerate(_BREAK.split(text), 1) if line[1].strip()]
-        if not self.lines:
+        if "\r" in text:
+            text = text.replace("\r\n", "\n").replace("\r", "\n")
+        self.blocks = [block for block in _blocks(text) if block.text.strip()]
+        if not self.blocks:
             raise self.error(1, "the file is empty.")
-        self.last_line = self.lines[-1][0]
+        self.last_line = self.blocks[-1].lines()[-1][0]
+
+    def __iter__(self) -> Iterator[Line]:
+        """The lines that are not blank, each with its number."""
+        return (line for block in self.blocks for line in block.lines())
+
+    def check_lines(self) -> None:
+        """Refuse a line beyond the limit."""
+        for block in self.blocks:
+            for line, text in block.lines() if len(block.text) > LONGEST_LINE else []:
+                if len(text) > LONGEST_LINE:
+                    cause = f"the line is longer than the limit of {LONGEST_LINE:,} characters."
+                    raise self.error(line, cause)
 
     def error(self, line: int, cause: str) -> ValueError:
         """The exception for a fault on `line`."""
@@ -65,25 +109,10 @@ class TextFile:
             line = _line_after(data[: error.start].decode(encoding, "replace"))
             cause = f"byte {data[error.start]:#04x} is not {encoding} text"
             raise self.error(line, f"{cause}. Save as plain UTF-8, or {_ADVICE}.") from None
-        if control := _CONTROL.search(text):
-            cause = f"{control[0]!r} is not text. Unpack or export the file, or {_ADVICE}."
-            raise self.error(_line_after(text[: control.start()]), cause)
+        if controls := [at for at in map(text.find, _CONTROLS) if at >= 0]:
+            cause = f"{text[min(controls)]!r} is not text. Unpack or export the file, or {_ADVICE}."
+            raise self.error(_line_after(text[: min(controls)]), cause)
         if legacy:
-            line = next(n for n, row in enumerate(_BREAK.split(text), 1) if not row.isascii())
+            line = _line_after(re.split(r"[^\0-\x7f]", text, maxsplit=1)[0])
             self.warn(line, f"not UTF-8, so read as cp1252. If names look wrong, {_ADVICE}.")
         return text
-
-    def numbers(self, cells: Sequence[Line]) -> list[float]:
-        """Finite numbers, all with a decimal point or all with a decimal comma."""
-        values = []
-        for line, cell in cells:
-            values.append(float(cell.replace(",", ".")) if NUMBER.fullmatch(cell) else math.nan)
-            if not math.isfinite(values[-1]):
-                raise self.error(line, f"{cell!r} is not a finite number such as 1234.5.")
-        if commas := [(line, cell) for line, cell in cells if "," in cell]:
-            points = any("." in cell for _, cell in cells)
-            if points or all(_THOUSANDS.fullmatch(cell) for _, cell in commas):
-                line, cell = commas[0]
-                cause = f"the comma in {cell!r} could mark decimals or thousands"
-                raise self.error(line, f"{cause}. Write every number like 1234.5.")
-        return values

@@ -1,0 +1,93 @@
+"""networkx's edge lists, whose lines end in a dictionary. It is scanned, never evaluated."""
+
+import re
+
+import numpy as np
+
+from jaxcouple.io._adjacency import Listing
+from jaxcouple.io._nodes import Nodes
+from jaxcouple.io._numbers import Cells
+from jaxcouple.io._options import COLUMNS, UNWEIGHTED, Options
+from jaxcouple.io._table import cells, records
+from jaxcouple.io._text import Line, TextFile
+from jaxcouple.io._titles import named_ends
+
+_EDGE = re.compile(r"""([^{]*[ \t,;])("?)(\{(?:['"\d].*)?\})\2[\s,;]*+""")
+_TOKEN = re.compile(r"""'(?:[^'\\]|\\.)*+'?|"(?:[^"\\]|\\.)*+"?|[][(){},]|[^][(){},'"]++""")
+_ONE_NUMBER = re.compile(r"\{'(\w+)': ([-+.\de]+)\}")
+_WRAPPED = re.compile(r"(?:np\.\w+|Decimal)\((.*)\)")
+_TUPLE = re.compile(r"\([^()]*+\)|\S+")  # the nodes of a grid are written (0, 1)
+
+
+def _entry(text: str, key: str) -> str | None:
+    """The text of a dictionary's value, looking at its top level only."""
+    if simple := _ONE_NUMBER.fullmatch(text):
+        return simple[2] if simple[1].lower() == key else None
+    depth, item = 0, ""
+    for token in [*_TOKEN.findall(text[1:-1]), ","]:
+        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
+        if token != "," or depth:
+            item += token
+            continue
+        name, _, value = item.partition(":")
+        if name.strip(" '\"").lower() == key:
+            wrapped = _WRAPPED.fullmatch(value.strip())
+            return (wrapped[1] if wrapped else value).strip(" '\"")
+        item = ""
+    return "" if depth else None
+
+
+def _edge(file: TextFile, record: Line) -> tuple[list[str], str] | None:
+    """The two ends and the dictionary, if the line has that form."""
+    line, text = record
+    if not (edge := _EDGE.fullmatch(text)):
+        return None
+    front = edge[1].rstrip(" ")
+    delimiter = front[-1] if front.endswith(("\t", ",", ";")) else " "
+    ends = cells(file, (line, front.removesuffix(delimiter)), delimiter)
+    if len(ends) != 2 and delimiter == " ":
+        ends = _TUPLE.findall(front)
+    return ends, edge[3].replace('""', '"') if edge[2] else edge[3]
+
+
+def read_attributes(file: TextFile, options: Options) -> Listing | None:
+    """The graph, or None if the file is of another kind. An edge without a weight has 1."""
+    # The dictionary may hold a #, so only whole lines are comments.
+    top = next((found for found, _ in map(records, file.blocks) if found), [])[:2]
+    texts = dict(line for block in file.blocks[:2] for line in block.lines())
+    top = [(line, texts.get(line, text)) for line, text in top]
+    edges = [_edge(file, record) for record in top]
+    if not edges or not edges[-1]:
+        return None
+    titles = [] if edges[0] else re.split(r"\s*+[\s,;]\s*+", top[0][1].strip())
+    if titles and (len(titles) != 3 or named_ends(titles) != [0, 1] or len(edges[-1][0]) != 2):
+        return None
+    if options.columns and tuple(map(str, options.columns[:2])) not in (("0", "1"), ("1", "0")):
+        return None
+    key = str(options.columns[2]).lower() if len(options.columns) == 3 else "weight"
+    key = "weight" if key == "2" else key
+    wanted = options.weighted or (options.weighted is None and len(options.columns) != 2)
+
+    nodes, weights, weighted = Nodes(file), Cells(), False
+    for block in file.blocks:
+        rows = []
+        for line, text in block.lines():
+            if line < top[bool(titles)][0] or text.lstrip().startswith(("#", "%")):
+                continue
+            ends, data = _edge(file, (line, text)) or (text.split(), "{}")
+            if len(ends) != 2 or not all(ends):
+                cause = f"expected two nodes and a dictionary, but found {text!r}"
+                raise file.error(line, f"{cause}. For names with spaces, delimit with tabs.")
+            weight = _entry(data, key) if wanted and data != "{}" else None
+            weighted |= weight is not None
+            rows.append((line, *ends, "1" if weight is None else weight))
+        if rows:
+            lines, sources, targets, values = zip(*rows, strict=True)
+            nodes.add(places := np.array(lines, np.int32), sources, targets)
+            weights.add(places, values)
+    if len(options.columns) == 3 and not weighted:
+        raise file.error(top[0][0], f"{COLUMNS} asks for {key!r}, but no edge has it.")
+    names, pairs, places = nodes.finish()
+    found = weights.numbers(file, f" To ignore weights, pass {UNWEIGHTED}.") if weighted else None
+    reverse = tuple(map(str, options.columns[:1])) == ("1",)
+    return Listing(names, pairs[:, ::-1] if reverse else pairs, found, places, directed=None)
