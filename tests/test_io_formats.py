@@ -78,7 +78,10 @@ def expected_edges(graph):
 
 @pytest.mark.parametrize("writer", WRITERS)
 def test_round_trips(tmp_path, writer):
-    for names in (range(12), "Ann Bob Cy Dee Eve Flo Gus Hal Ivy Jo Kim Zoë".split(" ")):
+    for names in (
+        range(12),
+        ["Ann", "Bob", "Cy", "Dee", "Eve", "Flo", "Gus", "Hal", "Ivy", "Jo", "Kim", "Zoë"],
+    ):
         for weighted, directed in [(False, False), (True, False), (True, True), (False, True)]:
             graph = random_graph(names, weighted, directed)
             for path in (tmp_path / "graph", tmp_path / "graph.gz"):
@@ -118,7 +121,7 @@ def test_attributes_direction_and_lone_nodes(tmp_path, write):
     ("content", "expected"),
     [
         ("*Vertices 3\n*Arcs\n*Edges\n1 2\n2 3 2 c Red\n", chain("123", 1, 2)),
-        ('% remark\n*Vertices 3\n1 "a b"\n3 c\n*Arcs\n1 2\n2 1\n*Edges\n2 3', chain(["a b", *"2c"])),
+        ('% note\n*Vertices 3\n1 "a b"\n3 c\n*Arcs\n1 2\n2 1\n*Edges\n2 3', chain(["a b", *"2c"])),
         ('Creator "x"\ngraph\n[ node [ id 1 ] node [ id 2 ] node [ id 3 ]\n'
          + "edge [ source 1 target 2 value 4 ]\n" * 2 + "edge [ source 3 target 2 ] ]",
          chain("123", 4, 1)),

@@ -26,6 +26,7 @@ BIOGRID = (
     "Official Symbol Interactor A\tOfficial Symbol Interactor B\tAuthor\tScore\n"
     "103\t5\t6\ta\tb\tMarti A (1997)\t-\n117\t6\t7\tb\tc\tBang ML (2001)\t0.9\n"
 )
+SYMBOL = "Official Symbol Interactor"
 FLYWIRE = "pre_root_id,post_root_id,neuropil,syn_count\n5,6,AL,12\n6,7,AL,3\n"
 
 
@@ -41,6 +42,9 @@ FLYWIRE = "pre_root_id,post_root_id,neuropil,syn_count\n5,6,AL,12\n6,7,AL,3\n"
         (",0,1,2\n0,5,6,0.5\n1,6,7,2.0", chain("567", 0.5, 2)),
         (",Unnamed: 0,u,v\n0,0,5,6\n1,1,6,7", IDS),
         ("Unnamed: 0,who,whom\n0,5,6\n1,6,7", IDS),
+        ("weight,to,from,\n2,b,a,0\n3,c,b,1", chain("abc", 2, 3)),
+        (" gene partner\n0 5 6\n1 6 7", IDS),
+        (",node1,node2\nnode1,0,1\nnode2,1,0", both_ways({("node1", "node2"): 1})),
         (",,0\na,b,2\nb,c,3", chain("abc", 2, 3)),
         (",friend,weight\na,b,2\nb,c,3", chain("abc", 2, 3)),
         ('"","V1","V2"\n"1",5,6\n"2",6,7', IDS),
@@ -54,7 +58,8 @@ FLYWIRE = "pre_root_id,post_root_id,neuropil,syn_count\n5,6,AL,12\n6,7,AL,3\n"
         ("b\tinteracts with\ta\tc", ABC),
         ("b pp a c\nd\n", ABC),
         ("a b {}\nb c {'weight': 2.0}", chain("abc", 1, 2)),
-        ("a,b,{'x': {'weight': 9}, 'y': \"'weight': 8 # \"}\nb,c,{'weight': np.float64(2.0)}", chain("abc", 1, 2)),
+        ("a,b,{'x': {'weight': 9}, 'y': \"'weight': 8 # \"}\nb,c,{'weight': np.float64(2.0)}",
+         chain("abc", 1, 2)),
         ("source,target,data\na,b,{}\nb,c,\"{'k': 1, 'weight': 2}\"", chain("abc", 1, 2)),
         (",a,b,c\na,0,1,0\nb,1,0,1\nc,0,1,0", ABC),
         (",c,a,b\nb,3,2,0\nc,0,0,3\na,0,0,2", chain("abc", 2, 3)),
@@ -85,7 +90,8 @@ FLYWIRE = "pre_root_id,post_root_id,neuropil,syn_count\n5,6,AL,12\n6,7,AL,3\n"
         ("5.000000e+00 6.000000e+00\n6.000000e+00 7.000000e+00", IDS),
         ("1.0 1.5\n1.5 1.10", chain(["1.0", "1.5", "1.10"])),
         ("5 6 1000000000\n6 7 2000000000", chain("567", 1e9, 2e9)),
-        ("1 apple 2\n2 apple 1\n3 pear 1", both_ways({("1", "apple"): 2, ("2", "apple"): 1, ("3", "pear"): 1})),
+        ("1 apple 2\n2 apple 1\n3 pear 1",
+         both_ways({("1", "apple"): 2, ("2", "apple"): 1, ("3", "pear"): 1})),
     ],
 )  # fmt: skip
 def test_plain_layouts(tmp_path, content, expected):
@@ -106,6 +112,7 @@ def test_plain_layouts(tmp_path, content, expected):
         ("0,5,6\n1,6,7", both_ways({("0", "5"): 6, ("1", "6"): 7}), "--columns 1,2"),
         ("0,1\n5,6\n6,7", IDS | both_ways({("0", "1"): 1}), "pandas.*--header"),
         ("0,1,2\n5,6,0.5\n6,7,2.0", chain("567", 0.5, 2), "read as a header"),
+        ("0,1,2\n1,2,0.5", chain("012", 2, 0.5), "read as an edge.*--header"),
         ("a,b,friend\nb,c,cousin", ABC, "'friend' after the target is ignored"),
         ("a eats b\nb eats c", ABC, "relation.*--columns"),
         ("from,to,weight\n,,km\na,b,2\nb,c,3", chain("abc", 2, 3), "units"),
@@ -119,6 +126,11 @@ def test_plain_layouts(tmp_path, content, expected):
         (",a,b,c,All\na,0,1,0,1\nb,1,0,1,2\nc,0,1,0,1\nAll,1,2,1,4", ABC, "totals"),
         (FLYWIRE + "5,6,MB,12\n", chain("567", 24, 3), "weights are added"),
         ("7.20576E+17 a\na b", chain(["7.20576E+17", "a", "b"]), "rounded"),
+        ("5,6\n6,NA", chain(["5", "6", "NA"]), "missing value"),
+        ("5,6\n6,#REF!", chain(["5", "6", "#REF!"]), "spreadsheet's error"),
+        ("Bob,Cy\nCy,BOB", chain(["Bob", "Cy", "BOB"]), "'Bob' and 'BOB' are read as two"),
+        ("998;999\n999;1.000", chain(["998", "999", "1.000"]), "thousands"),
+        (";9;1.000\n9;0;1\n1.000;1;0", both_ways({("9", "1.000"): 1}), "thousands"),
     ],
 )
 def test_likely_layouts_are_reported(tmp_path, content, expected, note):
@@ -129,7 +141,7 @@ def test_likely_layouts_are_reported(tmp_path, content, expected, note):
 @pytest.mark.parametrize(
     ("content", "options", "expected"),
     [
-        (BIOGRID, {"columns": ["Official Symbol Interactor A", "official symbol interactor b"]}, ABC),
+        (BIOGRID, {"columns": [SYMBOL + " A", SYMBOL.lower() + " b"]}, ABC),
         (BIOGRID, {"columns": np.array([1, 2])}, IDS),
         (BIOGRID, {"columns": ["3", "4", "Score"], "weighted": False}, ABC),
         (FLYWIRE, {"columns": (0, 1, "syn_count")}, chain("567", 12, 3)),
@@ -187,7 +199,7 @@ def test_refusals_name_the_option(tmp_path, content, options, line, cause):
 
 @pytest.mark.parametrize("columns", ["ab", 2, [0], [0, 1, 2, 3], [0, -1], [0, 1.5], {0, 1}])
 def test_wrong_columns(tmp_path, columns):
-    with pytest.raises(ValueError, match="columns is .* two or three titles"):
+    with pytest.raises(ValueError, match=r"columns is .* two or three titles"):
         read_graph(save(tmp_path, "a b"), columns=columns)
 
 
@@ -211,7 +223,7 @@ def test_canonical_names():
 @pytest.mark.parametrize("spell", ["{}", "{}000000000", "gene {}", '"Li, {}"'])
 @pytest.mark.parametrize("delimiter", [",", "\t"])
 def test_long_files_agree_with_their_source(tmp_path, spell, delimiter):
-    """Most blocks are regular. Others have a comment, a remark on two lines or a new kind of name."""
+    """Most blocks are regular; others have a comment, a long remark or a new kind of name."""
     rng = np.random.default_rng(0)
     names = [spell.format(k + 1) for k in range(300)] + ["last"]
     pairs = [divmod(int(k), 300) for k in rng.choice(300**2, 6000, replace=False)] + [(5, 300)]

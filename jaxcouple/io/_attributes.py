@@ -9,10 +9,11 @@ from jaxcouple.io._nodes import Nodes
 from jaxcouple.io._numbers import Cells
 from jaxcouple.io._options import COLUMNS, UNWEIGHTED, Options
 from jaxcouple.io._table import cells, records
-from jaxcouple.io._text import Line, TextFile
+from jaxcouple.io._text import COMMENT, Block, Line, TextFile
 from jaxcouple.io._titles import named_ends
 
 _EDGE = re.compile(r"""([^{]*[ \t,;])("?)(\{(?:['"\d].*)?\})\2[\s,;]*+""")
+_USUAL = re.compile(r"(?m)^([\w.-]++) ([\w.-]++) \{(?:'weight': ([-+.\de]++))?\}$")
 _TOKEN = re.compile(r"""'(?:[^'\\]|\\.)*+'?|"(?:[^"\\]|\\.)*+"?|[][(){},]|[^][(){},'"]++""")
 _ONE_NUMBER = re.compile(r"\{'(\w+)': ([-+.\de]+)\}")
 _WRAPPED = re.compile(r"(?:np\.\w+|Decimal)\((.*)\)")
@@ -32,9 +33,9 @@ def _entry(text: str, key: str) -> str | None:
         name, _, value = item.partition(":")
         if name.strip(" '\"").lower() == key:
             wrapped = _WRAPPED.fullmatch(value.strip())
-            return (wrapped[1] if wrapped else value).strip(" '\"")
+            return (wrapped[1] if wrapped else value).strip(" '\"") or text
         item = ""
-    return "" if depth else None
+    return text if depth else None  # which is refused as a number
 
 
 def _edge(file: TextFile, record: Line) -> tuple[list[str], str] | None:
@@ -48,6 +49,22 @@ def _edge(file: TextFile, record: Line) -> tuple[list[str], str] | None:
     if len(ends) != 2 and delimiter == " ":
         ends = _TUPLE.findall(front)
     return ends, edge[3].replace('""', '"') if edge[2] else edge[3]
+
+
+def _rows(file: TextFile, block: Block, start: int, key: str | None) -> list[tuple]:
+    """Line, source, target and any weight, for each edge from line `start` on."""
+    usual = _USUAL.findall(block.text) if key in ("weight", None) else []
+    if len(usual) == block.text.count("\n") + 1:
+        return [(n, u, v, key and w) for n, (u, v, w) in enumerate(usual, block.line)]
+    rows = []
+    for line, text in block.lines():
+        if line >= start and not text.lstrip().startswith(COMMENT):
+            ends, data = _edge(file, (line, text)) or (text.split(), "{}")
+            if len(ends) != 2 or not all(ends) or ends[1].startswith("{"):
+                cause = f"expected two nodes and a dictionary, but found {text!r}"
+                raise file.error(line, f"{cause}. For names with spaces, delimit with tabs.")
+            rows.append((line, *ends, key and _entry(data, key)))
+    return rows
 
 
 def read_attributes(file: TextFile, options: Options) -> Listing | None:
@@ -70,21 +87,12 @@ def read_attributes(file: TextFile, options: Options) -> Listing | None:
 
     nodes, weights, weighted = Nodes(file), Cells(), False
     for block in file.blocks:
-        rows = []
-        for line, text in block.lines():
-            if line < top[bool(titles)][0] or text.lstrip().startswith(("#", "%")):
-                continue
-            ends, data = _edge(file, (line, text)) or (text.split(), "{}")
-            if len(ends) != 2 or not all(ends):
-                cause = f"expected two nodes and a dictionary, but found {text!r}"
-                raise file.error(line, f"{cause}. For names with spaces, delimit with tabs.")
-            weight = _entry(data, key) if wanted and data != "{}" else None
-            weighted |= weight is not None
-            rows.append((line, *ends, "1" if weight is None else weight))
+        rows = _rows(file, block, top[bool(titles)][0], key if wanted else None)
         if rows:
             lines, sources, targets, values = zip(*rows, strict=True)
             nodes.add(places := np.array(lines, np.int32), sources, targets)
-            weights.add(places, values)
+            weights.add(places, [value or "1" for value in values])
+            weighted |= any(values)
     if len(options.columns) == 3 and not weighted:
         raise file.error(top[0][0], f"{COLUMNS} asks for {key!r}, but no edge has it.")
     names, pairs, places = nodes.finish()

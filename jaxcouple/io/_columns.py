@@ -19,10 +19,10 @@ def _are_times(cells: list[str]) -> bool:
     return all(map(_TIME.fullmatch, cells)) and not all(c.endswith("000000") for c in cells)
 
 
-def _counts(rows: list[Row]) -> bool:
-    """Whether the first column numbers the rows."""
-    cells = column(rows[:TOP], 0)
-    distinct = len(set(column(rows, 0))) == len(rows) > 1
+def _counts(rows: list[Row], index: int = 0) -> bool:
+    """Whether a column numbers the rows."""
+    cells = column(rows[:TOP], index)
+    distinct = len(set(column(rows, index))) == len(rows) > 1
     return distinct and any(cells == [str(k + s) for k in range(len(cells))] for s in (0, 1))
 
 
@@ -78,7 +78,9 @@ def _ends(sample: Sample, header: Header, rows: list[Row]) -> list[int]:
     mixed = named[:1] == [2] and has_numbers(rows, 0) and not has_numbers(rows, 1)
     if rivals or (mixed and _counts(rows)):
         raise file.error(line, f"more than two columns could hold the nodes. {CHOOSE}")
-    if skip == 0 and width == 3 and _counts(rows) and not title.is_measure("".join(titles[2:3])):
+    if titles[:1] == [""] and skip == 0 and _counts(rows):
+        file.warn(line, f"the index is read as the source. If it is not, pass {COLUMNS}.")
+    elif skip == 0 and width == 3 and _counts(rows) and not title.is_measure("".join(titles[2:3])):
         seconds, thirds = column(rows, 1), list(map(canonical, column(rows, 2)))
         path = seconds[:-1] == column(rows, 0)[1:]
         alike = all(map(str.isdecimal, seconds + thirds)) and len(set(thirds)) > 1
@@ -141,6 +143,9 @@ def _placed_weight(sample: Sample, rows: list[Row], place: int, options: Options
             cause += "; an adjacency table needs labels on its rows and columns"
         raise file.error(line, f"{cause}. Quote names with spaces. {CHOOSE}")
     cells = column(rows, place)
+    if rest and cells[0] == "0" and sample.rows[0][0] < line and _counts(rows, place):
+        file.warn(line, f"the column that counts the rows is ignored. To use it, pass {COLUMNS}.")
+        return []
     if times:
         cause = f"column {times[0] + sample.margin} looks like times, and is ignored"
         file.warn(line, f"{cause}. Choose with {COLUMNS}, or pass {UNWEIGHTED}.")
@@ -151,7 +156,7 @@ def _placed_weight(sample: Sample, rows: list[Row], place: int, options: Options
             raise file.error(line, f"{cells[0]!r} is no weight. Quote names with spaces. {CHOOSE}")
         cause = f"text such as {cells[0]!r} after the target is ignored"
         file.warn(line, f"{cause}. Choose with {COLUMNS}, or pass {UNWEIGHTED}.")
-    return rest if place < len(first) else []
+    return rest if place < max(len(first), sample.padded_width) else []
 
 
 def find_columns(sample: Sample, header: Header, rows: list[Row], options: Options) -> list[int]:

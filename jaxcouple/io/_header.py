@@ -7,7 +7,7 @@ from jaxcouple.io import _titles as title
 from jaxcouple.io._numbers import NUMERIC
 from jaxcouple.io._options import COLUMNS, HEADER, Options
 from jaxcouple.io._sample import TOP, Sample, column, has_numbers
-from jaxcouple.io._table import Row, split
+from jaxcouple.io._table import Row, cells, split
 
 # Below this many rows, edges may well be out of order by chance.
 _SHUFFLED = 10
@@ -31,16 +31,19 @@ def _at(sample: Sample, index: int, guessed: bool = False) -> Header:
     """The header in a row. R writes no title for its row names, which are quoted."""
     line, titles = sample.rows[index]
     below = sample.rows[index + 1 :]
+    if len(titles) < sample.width:  # the last titles may be there, but empty
+        titles = cells(sample.file, (line, sample.texts[line]), sample.delimiter)
+        titles = titles[sample.margin :][: sample.width]
     if below and all(len(fields) == len(titles) + 1 for _, fields in below[:TOP]):
         labels = column(below, 0)
         quoted = all(sample.texts[n].startswith('"') for n in (line, below[0][0]))
         indented = sample.delimiter == " " and sample.texts[line][0] == " "
         indented &= sample.texts[below[0][0]][0] != " "
-        counted = labels[:TOP] == [str(k + 1) for k in range(len(labels[:TOP]))]
+        counted = labels[:TOP] == [str(k + (not indented)) for k in range(len(labels[:TOP]))]
         paired = len(titles) > 1 and (title.named_ends(titles) or title.is_pair(*titles[:2]))
         worded = not any(map(NUMERIC.fullmatch, titles))
         if len(set(labels)) == len(labels) and len(titles) > 1 and (worded or indented):
-            if (quoted and (paired or counted)) or (indented and paired):
+            if (quoted or indented) and (paired or (counted and worded)):
                 return Header(index + 1, line, ["", *titles])
             if paired and (counted or not has_numbers(below, 2)):
                 cause = "the header is one title short, so the first column is read as row names"
@@ -79,11 +82,13 @@ def _is_positions(sample: Sample, index: int) -> bool:
         return True
     if sample.delimiter == " ":
         return False
-    if len(below) > 1 and not all(whole):
+    apart = not {"0", "1"} & {*column(below, 0), *column(below, 1)}
+    # A writer that spells the other whole weights as 3.0 would not spell the first as 2.
+    odd = not all(whole) and (apart or any(cell.endswith(".0") for cell in column(below, 2)))
+    if odd or any(row[:2] == fields[:2] and row != fields for _, row in below):
         sample.file.warn(line, f"{sample.show(fields)} is read as a header. Or pass {HEADER}.")
         return True
     sources = [int(cell) for cell in column(below, 0) if cell.isdecimal() and len(cell) < 19]
-    apart = not {"0", "1"} & {*column(below, 0), *column(below, 1)}
     shuffled = len(below) >= _SHUFFLED and sources[0] > 1 and sources != sorted(sources)
     if apart or shuffled or len(fields) == 3:
         cause = f"{sample.show(fields)} is read as an edge, but pandas writes such a header"
@@ -98,7 +103,7 @@ def _is_plain_header(sample: Sample, index: int) -> bool:
         return False
     titles = [field for field in fields if field]
     worded = not any(map(NUMERIC.fullmatch, titles))
-    if not fields[0] and below[0][1][0]:
+    if not fields[0] and column(below, 0):
         fresh = len(fields) > 2 or not sample.is_node(fields[1], line)
         return title.are_positions(titles) or titles == ["0"] or (worded and fresh)
     if _at_index_title(fields) or _row_names(sample, index):
@@ -114,9 +119,9 @@ def _at_index_title(fields: list[str]) -> bool:
 def _row_names(sample: Sample, index: int) -> bool:
     """Whether a row is one title short, and has the titles or the quotes of a data frame."""
     line, fields = sample.rows[index]
-    marked = sample.texts[line].startswith('"') or title.is_pair(*fields[:2])
+    marked = sample.texts[line].startswith(('"', " ")) or title.is_pair(*fields[:2])
     marked |= bool(title.named_ends(fields))
-    return marked and len(fields) < sample.width and _at(sample, index).titles != fields
+    return marked and len(fields) < sample.width and _at(sample, index).titles == ["", *fields]
 
 
 def _declared(sample: Sample, header: bool | None) -> Header | None:

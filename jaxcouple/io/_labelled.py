@@ -7,10 +7,11 @@ import numpy as np
 
 from jaxcouple.io import _titles as title
 from jaxcouple.io._adjacency import Listing
-from jaxcouple.io._names import canonical
+from jaxcouple.io._names import LOOKALIKES, canonical, whole_ids
 from jaxcouple.io._numbers import NUMERIC, Cells
 from jaxcouple.io._options import CHOOSE, COLUMNS, Options
-from jaxcouple.io._sample import TOP, Sample
+from jaxcouple.io._sample import TOP, Sample, column
+from jaxcouple.io._spelling import doubts
 from jaxcouple.io._table import Row, records, split
 
 _NO_EDGE = {"", "0", "0.0", "-", "NA", "False", "FALSE"}
@@ -21,10 +22,20 @@ def _is_entry(cell: str) -> bool:
     return cell in _NO_EDGE or cell in _TRUE or bool(NUMERIC.fullmatch(cell))
 
 
+def _is_remarks(rows: list[Row], index: int) -> bool:
+    cells = column(rows, index)
+    return bool(cells) and not any(map(_is_entry, cells))
+
+
 def _labels(fields: list[str], rows: list[Row]) -> list[str]:
     """The labels of the columns. R leaves out the corner, and puts V or X before a number."""
     cornered = not fields[0] or len(fields) >= max(len(cells) for _, cells in rows)
     labels = [canonical(label) for label in fields[cornered:]]
+    down = {canonical(cells[0]) for _, cells in rows}
+    folded = {name.translate(LOOKALIKES).lower(): name for name in sorted(down)}
+    labels = [x if x in down else folded.get(x.translate(LOOKALIKES).lower(), x) for x in labels]
+    while len(labels) > 2 and labels[-1] not in down and _is_remarks(rows, len(labels)):
+        labels.pop()
     numbered = all(cells[0].isdecimal() for _, cells in rows)
     if numbered and len(labels) >= len(rows) and all(re.fullmatch(r"[VX]\d+", x) for x in labels):
         return [label[1:] for label in labels]
@@ -34,7 +45,7 @@ def _labels(fields: list[str], rows: list[Row]) -> list[str]:
 def _is_table(sample: Sample, index: int, labels: list[str]) -> bool:
     (line, fields), rows = sample.rows[index], sample.rows[index + 1 :]
     down, across = {canonical(cells[0]) for _, cells in rows}, set(labels)
-    if len(labels) < 2 or title.named_ends(labels) or "" in across:
+    if len(labels) < 2 or "" in across or (title.named_ends(labels) and down.isdisjoint(across)):
         return False
     words = not any(map(NUMERIC.fullmatch, labels))
     blank = not fields[0] or len(fields) == len(labels)
@@ -42,7 +53,7 @@ def _is_table(sample: Sample, index: int, labels: list[str]) -> bool:
     if not (same or (blank and len(down) == len(rows))):
         return False
     # One bad cell should get its own error, rather than have the table read as a list.
-    entries = [_is_entry(cell) for _, cells in rows[:TOP] for cell in cells[1:]]
+    entries = [_is_entry(cell) for _, cells in rows[:TOP] for cell in cells[1:][: len(labels)]]
     if entries.count(False) > (same and words):
         return False
     positions = title.are_positions(labels) or all(re.fullmatch(r"V\d+", f) for f in fields[1:])
@@ -64,7 +75,8 @@ def _is_table(sample: Sample, index: int, labels: list[str]) -> bool:
         sample.file.warn(line, f"{cause}. For an edge list, pass {COLUMNS}.")
         return True
     worded = not any(map(NUMERIC.fullmatch, down))
-    if worded and not title.is_pair(*labels[:2]) and not any(map(title.is_measure, labels)):
+    listed = title.is_pair(*labels[:2]) and len(labels) != len(rows)
+    if worded and not listed and not any(map(title.is_measure, labels)):
         cause = "an adjacency table needs the same labels on its rows and columns"
         raise sample.file.error(line, f"{cause}. Or is it an edge list? {CHOOSE}")
     return False
@@ -74,6 +86,7 @@ def _entries(sample: Sample, start: int, labels: list[str]) -> Listing:
     """The table below line `start`. Nodes come in the order of the rows."""
     file, cells = sample.file, Cells()
     seen: dict[str, int] = {}
+    written: dict[str, str] = {}
     ends, lines = [np.zeros((0, 2), np.int32)], [np.zeros(0, np.int32)]
     if len(set(labels)) < len(labels):
         twice = next(label for label in labels if labels.count(label) > 1)
@@ -85,6 +98,8 @@ def _entries(sample: Sample, start: int, labels: list[str]) -> Listing:
         found = [record for record in records(block)[0] if record[0] > start]
         for line, fields in split(file, found, sample.delimiter):
             name, *values = fields[sample.margin :] or [""]
+            if not any(map(NUMERIC.fullmatch, values[len(labels) :])):
+                values = values[: len(labels)]  # without remarks
             if line == sample.rows[-1][0] and title.TOTAL.fullmatch(name):
                 if name not in labels:
                     file.warn(line, f"the row labelled {name!r} is skipped as totals.")
@@ -95,6 +110,7 @@ def _entries(sample: Sample, start: int, labels: list[str]) -> Listing:
                 raise file.error(line, f"expected a label and {len(labels)} entries.")
             if seen.setdefault(canonical(name), line) != line:
                 raise file.error(line, f"{name!r} has a row on line {seen[canonical(name)]} too.")
+            written[canonical(name)] = name
             used = [k for k, v in enumerate(values[: len(labels) - totals]) if v not in _NO_EDGE]
             ends.append(np.column_stack([np.full(len(used), len(seen) - 1), used]).astype(np.int32))
             lines.append(np.full(len(used), line, np.int32))
@@ -103,7 +119,10 @@ def _entries(sample: Sample, start: int, labels: list[str]) -> Listing:
     index = {name: k for k, name in enumerate(dict.fromkeys(itertools.chain(seen, labels)))}
     pairs = np.concatenate(ends)
     pairs[:, 1] = np.array([index[label] for label in labels])[pairs[:, 1]]
-    return Listing(list(index), pairs, cells.numbers(file), np.concatenate(lines), directed=True)
+    names = whole_ids([written.get(name, name) for name in index])
+    for _, reason in itertools.islice(doubts(names), 1):
+        file.warn(start, reason)
+    return Listing(names, pairs, cells.numbers(file), np.concatenate(lines), directed=True)
 
 
 def read_labelled(sample: Sample, options: Options) -> Listing | None:

@@ -2,8 +2,13 @@
 
 import re
 
+from jaxcouple.io._text import NUMBER
+
 # As spreadsheets, pandas and `numpy.savetxt` write whole numbers: 1.0, 1,0 and 1.50e+01.
 _FLOAT = re.compile(r"(-?)(0|[1-9][0-9]*+)(?:,00?|\.([0-9]*+)(?:[eE]\+([0-9]{1,2}))?)")
+SHEET_ERROR = re.compile(r"#(N/A|DIV/0!|REF!|VALUE!|NAME\?|NUM!|NULL!)")
+# No-break spaces and full-width letters, which pasting and input methods slip into a name.
+LOOKALIKES = {0xA0: 0x20, 0x202F: 0x20, 0x3000: 0x20} | {k + 0xFEE0: k for k in range(0x21, 0x7F)}
 
 
 def canonical(name: str) -> str:
@@ -16,3 +21,13 @@ def canonical(name: str) -> str:
         return name
     digits = (whole + fraction[:shift]).lstrip("0")
     return sign + digits if digits else "0"
+
+
+def whole_ids(names: list[str]) -> list[str]:
+    """The names, with their numbers in `canonical` form if all of those are whole."""
+    whole = {name: canonical(name) for name in filter(NUMBER.fullmatch, names)}
+    # Beside 1.5, the name 1.0 is a label rather than a whole id; beside 999, so is 1.000.
+    grouped = any(map(str.isdecimal, whole)) and any(name.endswith(".000") for name in whole)
+    if grouped or not all(name.lstrip("-").isdecimal() for name in whole.values()):
+        return names
+    return [whole.get(name, name) for name in names]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxcouple.io._adjacency import Listing
-from jaxcouple.io._names import canonical
+from jaxcouple.io._names import whole_ids
 from jaxcouple.io._options import COLUMNS, UNWEIGHTED, Options
 from jaxcouple.io._pajek import pajek_lines
 from jaxcouple.io._source import excess_nodes
@@ -52,9 +52,8 @@ def _names(path: Path, kind: str, graph: Any) -> list[str]:
             break
     if len(set(names)) < len(names):
         raise ValueError(f"{path}: two nodes have the same name.")
-    tidy = [unicodedata.normalize("NFC", canonical(name)) for name in names]
-    fractions = any(re.fullmatch(r"-?\d++\.\d++", name) for name in tidy)
-    return tidy if len(set(tidy)) == len(names) and not fractions else names
+    tidy = [unicodedata.normalize("NFC", name) for name in whole_ids(names)]
+    return tidy if len(set(tidy)) == len(names) else names
 
 
 def _weights(path: Path, kind: str, graph: Any, options: Options) -> np.ndarray | None:

@@ -7,13 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxcouple.io._names import canonical
+from jaxcouple.io._names import LOOKALIKES, whole_ids
 from jaxcouple.io._source import MOST_NODES
-from jaxcouple.io._text import NUMBER, TextFile
+from jaxcouple.io._spelling import doubts
+from jaxcouple.io._text import TextFile
 
 _IDS = re.compile(r"(?:(?:[1-9][0-9]{0,17}+|0)\n)*+")  # those that int64 gives back as written
-_WHOLE = re.compile(r"(-?[0-9]++)(?:\.0*+)?")
-_ROUNDED = re.compile(r"[1-9][.,]\d{1,5}E\+(1[1-9]|[2-9]\d)")  # a long id after a spreadsheet
 
 
 class Nodes:
@@ -69,35 +68,29 @@ class Nodes:
         line = np.concatenate(self._lines)[np.argmax(np.concatenate(self._ends) == code) // 2]
         self._file.warn(line, choice)
 
-    def _check_spellings(self, numeric: dict[int, str]) -> None:
-        values: dict[str, str] = {}
-        for code, name in numeric.items():
-            if _ROUNDED.fullmatch(name) and canonical(name) == name:
-                cause = f"{name!r} looks like an id that a spreadsheet has rounded"
-                return self._warn(code, f"{cause}, which may have merged nodes.")
-            if whole := _WHOLE.fullmatch(name):
-                twin = values.setdefault(whole[1].lstrip("0"), name)
-                if twin != name:
-                    return self._warn(code, f"{twin!r} and {name!r} are read as two nodes.")
+    def _lookalikes(self) -> dict[str, str]:
+        """The plain spelling of any name that the file spells in both ways."""
+        found = {}
+        for name in itertools.filterfalse(str.isascii, self._index):
+            if (plain := name.translate(LOOKALIKES)) != name and plain in self._index:
+                found[name] = plain
+                if len(found) == 1:
+                    self._warn(self._index[name], f"{name!r} is read as {plain!r}.")
+        return found
 
     def _number_names(self) -> list[str]:
-        spelled = list(self._index)
+        plain = self._lookalikes()
+        spelled = whole_ids([plain.get(name, name) for name in self._index])
         self._index.clear()
-        numeric = {code: name for code, name in enumerate(spelled) if NUMBER.fullmatch(name)}
-        whole = {code: canonical(name) for code, name in numeric.items()}
-        # Beside 1.5, the name 1.0 is a label rather than a whole id.
-        if all(name.lstrip("-").isdecimal() for name in whole.values()):
-            numeric = whole
-        self._check_spellings(numeric)
-        if not numeric:
-            return spelled
-        spelled = [numeric.get(code, name) for code, name in enumerate(spelled)]
         names = list(dict.fromkeys(spelled))
+        for name, reason in itertools.islice(doubts(names), 1):
+            self._warn(spelled.index(name), reason)
         if all(map(str.isdecimal, names)):
             names.sort(key=lambda name: (len(name.lstrip("0")), name.lstrip("0")))
-        index = {name: code for code, name in enumerate(names)}
-        rank = np.array([index[name] for name in spelled], np.int32)
-        self._ends = [rank[codes] for codes in self._ends]
+        if names != spelled:
+            index = {name: code for code, name in enumerate(names)}
+            rank = np.array([index[name] for name in spelled], np.int32)
+            self._ends = [rank[codes] for codes in self._ends]
         return names
 
     def finish(self) -> tuple[list[str], np.ndarray, np.ndarray]:

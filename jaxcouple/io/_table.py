@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
+from jaxcouple.io._names import SHEET_ERROR
 from jaxcouple.io._text import COMMENT, LONGEST_CELL, Block, Line, TextFile
 
 Row: TypeAlias = tuple[int, list[str]]
@@ -14,7 +15,7 @@ VOTES = 200
 _NO_ROW = re.compile(r'[\s,;"]*+|"?sep=."?')  # a spreadsheet's empty row, or its delimiter hint
 _QUOTED = re.compile(r'"[^"]*+"')
 _REMARK = re.compile(r'("[^"]*+")|\s#(?:\s.*)?$')
-_OPEN_CELL = re.compile(r'(?:[^"]*+"[^"]*+")*+[^"]*[,;\t]"(?:[^"]|"")*+')
+_OPEN_CELL = re.compile(r'(?:[^"]*+"[^"]*+")*+(?:[^"]*[,;\t])?"(?:[^"]|"")*+')
 _SPACED_NUMBERS = re.compile(r"\d++\s++\d++(\s++[-+.,\deE]++)?|\d++(\s++[-+.\deE]++){3}")
 _SPACED_COMMA = re.compile(r"([^\s,;]++ ++){2}[-+]?[\d.]++(,[-+.\deE]++)++")
 _COMMENTED = re.compile(r"(?<!\S)[#%]")
@@ -27,7 +28,7 @@ def records(block: Block) -> tuple[list[Line], list[Line]]:
     for index, (line, text) in enumerate(lines):
         if index < resume:
             continue
-        if text.lstrip().startswith(COMMENT):
+        if text.lstrip().startswith(COMMENT) and not SHEET_ERROR.match(text):
             comments.append((line, text.strip()))
             continue
         if text.count('"') % 2 and _OPEN_CELL.fullmatch(text):
