@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -12,20 +12,30 @@ from jaxcouple.io._source import MOST_NODES
 from jaxcouple.io._spelling import doubts
 from jaxcouple.io._text import TextFile
 
-_IDS = re.compile(r"(?:(?:[1-9][0-9]{0,17}+|0)\n)*+")  # those that int64 gives back as written
+_IDS = re.compile(r"(?:(?:[1-9][0-9]{0,8}+|0)\n)*+")  # those that int32 gives back as written
+# Ends are renumbered this many at a time, which needs no second copy of them.
+_STEP = 2**16
+
+
+def _view(buffer: bytearray) -> np.ndarray:
+    return np.frombuffer(buffer, np.int32)
 
 
 class Nodes:
-    """Collects the ends of edges. Ids stay in arrays, until a name of another kind comes."""
+    """Collects the ends of edges. An id is its own code, until a name of another kind comes."""
 
     def __init__(self, file: TextFile) -> None:
         self._file = file
         self._index: dict[str, int] = defaultdict(itertools.count().__next__)
-        self._ends: list[np.ndarray] = []
-        self._lines: list[np.ndarray] = []
+        self._ends, self._lines = bytearray(), bytearray()  # of int32; these grow in place
 
     def _code(self, names: Sequence[str]) -> np.ndarray:
         return np.fromiter(map(self._index.__getitem__, names), np.int32, len(names))
+
+    def _renumber(self, new: Callable[[np.ndarray], np.ndarray]) -> None:
+        ends = _view(self._ends)
+        for start in range(0, len(ends), _STEP):
+            ends[start : start + _STEP] = new(ends[start : start + _STEP])
 
     def add(self, lines: np.ndarray, sources: Sequence[str], targets: Sequence[str]) -> None:
         """Append an edge for each of `lines`."""
@@ -33,40 +43,36 @@ class Nodes:
             return
         names = [""] * (2 * len(sources))
         names[::2], names[1::2] = sources, targets
-        self._lines.append(lines)
+        self._lines += lines.astype(np.int32).tobytes()
         if not self._index:
             if _IDS.fullmatch(joined := "\n".join(names) + "\n"):
-                ids = np.fromstring(joined, np.int64, sep="\n")
-                self._ends.append(ids.astype(np.int32) if ids.max() < 2**31 else ids)
+                self._ends += np.fromstring(joined, np.int32, sep="\n").tobytes()
                 return
-            self._ends = [self._code(list(map(str, ids.tolist()))) for ids in self._ends]
-        self._ends.append(self._code(names))
+            self._renumber(lambda ids: self._code(list(map(str, ids.tolist()))))
+        self._ends += self._code(names).tobytes()
         self._check_count(len(self._index))
 
     def _check_count(self, count: int) -> None:
         if count > MOST_NODES:
             cause = f"the graph is over the limit of {MOST_NODES:,} nodes."
-            raise self._file.error(self._lines[-1][-1], cause)
+            raise self._file.error(_view(self._lines)[-1], cause)
 
     def _number_ids(self) -> list[str]:
-        top = max(int(ids.max()) for ids in self._ends)
-        if top < sum(map(len, self._ends)):  # a table of all ids is then no larger than the edges
-            rank = np.zeros(top + 1, np.int32)
-            for ids in self._ends:
-                rank[ids] = 1
-            used = np.flatnonzero(rank)
-            rank[used] = np.arange(len(used))
-            self._ends = [rank[ids] for ids in self._ends]
+        ids = _view(self._ends)
+        if (top := int(ids.max())) < len(ids):  # a table of all ids is no larger than the edges
+            present = np.zeros(top + 1, bool)
+            present[ids] = True
+            used = np.flatnonzero(present)
+            self._renumber((present.cumsum() - 1).take)
         else:
-            used = np.sort(np.concatenate(self._ends))
+            used = np.sort(ids)
             used = used[np.r_[True, used[1:] != used[:-1]]]
-            self._ends = [used.searchsorted(ids).astype(np.int32) for ids in self._ends]
+            self._renumber(used.searchsorted)
         self._check_count(len(used))
         return list(map(str, used.data))
 
     def _warn(self, code: int, choice: str) -> None:
-        line = np.concatenate(self._lines)[np.argmax(np.concatenate(self._ends) == code) // 2]
-        self._file.warn(line, choice)
+        self._file.warn(_view(self._lines)[np.argmax(_view(self._ends) == code) // 2], choice)
 
     def _lookalikes(self) -> dict[str, str]:
         """The plain spelling of any name that the file spells in both ways."""
@@ -89,8 +95,7 @@ class Nodes:
             names.sort(key=lambda name: (len(name.lstrip("0")), name.lstrip("0")))
         if names != spelled:
             index = {name: code for code, name in enumerate(names)}
-            rank = np.array([index[name] for name in spelled], np.int32)
-            self._ends = [rank[codes] for codes in self._ends]
+            self._renumber(np.array([index[name] for name in spelled]).take)
         return names
 
     def finish(self) -> tuple[list[str], np.ndarray, np.ndarray]:
@@ -101,4 +106,4 @@ class Nodes:
         if not self._ends:
             raise self._file.error(self._file.last_line, "the file ends before its first edge.")
         names = self._number_names() if self._index else self._number_ids()
-        return names, np.concatenate(self._ends).reshape(-1, 2), np.concatenate(self._lines)
+        return names, _view(self._ends).reshape(-1, 2), _view(self._lines)
