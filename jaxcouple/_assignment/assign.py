@@ -1,23 +1,27 @@
-"""`assign`: pose masks, shapes and signs as one problem for the augmenting paths."""
+"""`assign`: pose masks, shapes, signs and integers as one problem for the augmenting paths."""
 
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
-from jaxcouple._assignment.paths import Partial, complete, greedy
-from jaxcouple._assignment.warm import entropic_potential
-from jaxcouple._costs.dense import Dense
-from jaxcouple._inputs import Values, as_matrix, as_optional
-from jaxcouple._loops import when
+from jaxcouple._assignment.batches import only_where
+from jaxcouple._assignment.choices import first_choices
+from jaxcouple._assignment.refinement import power_of_two, solve_exactly
+from jaxcouple._assignment.rounded import solve_rounded
+from jaxcouple._inputs import Values, as_main, as_optional
 from jaxcouple._numerics import finite
-from jaxcouple._results import Assignment, Status
+from jaxcouple._results import Assignment, Status, has_failed
 from jaxcouple._sharding import compiled
 
-# The entropic start pays from this size on, and when the greedy one leaves this share of rows free.
-_WARM_SIZE, _WARM_SHARE = 128, 0.05
+# With one side this many times the other, the short side's first choices often do not collide.
+_SKINNY = 8
+# Potentials stay within this many times n times the largest cost, and n of them are added up.
+_HEADROOM = 16
 
 
 def assign(
@@ -29,11 +33,12 @@ def assign(
 ) -> Assignment:
     """Match every row or every column, whichever are fewer, one to one at the least total cost.
 
-    The result is exact, up to the rounding of sums of costs. The gradient of `objective` is the
-    matching, as a 0/1 matrix; the potentials have none.
+    The match is optimal in exact arithmetic, at any mix of scales and for integers of any width.
+    `objective` and the potentials are rounded. The gradient of `objective` is the matching, as a
+    0/1 matrix; the potentials have none.
 
     Args:
-        cost: An m×n matrix. +inf forbids a pair (−inf when maximising).
+        cost: An m×n matrix, which may be empty. +inf forbids a pair (−inf when maximising).
         maximize: Whether to maximise instead. It is static.
         row_mask: True where a row is real. The entries of the other rows are never used.
         col_mask: True where a column is real.
@@ -46,58 +51,127 @@ def assign(
     """
     if isinstance(maximize, jax.core.Tracer):
         raise ValueError("maximize is traced; it needs a Python bool, so mark it static in jit.")
-    cost = as_matrix("cost", cost)
-    rows = as_optional("row_mask", row_mask, cost.shape[:1], bool)
-    cols = as_optional("col_mask", col_mask, cost.shape[1:], bool)
-    return solve(cost, rows, cols, maximize=bool(maximize), warm=True)
-
-
-def _solve_wide(cost: Array, rows: Array, cols: Array, warm: bool) -> tuple[Partial, Array]:
-    """Solve with m ≤ n. Returns a matching that leaves surplus rows free, and the status."""
-    m, n = cost.shape
-    # Masks can leave more rows than columns. Masked columns then take the surplus, at no cost.
-    surplus = rows.sum() - cols.sum()
-    spare, square = ~cols & (jnp.cumsum(~cols) <= surplus), surplus >= 0
-    dense = Dense.masked(jnp.where(spare, 0, cost), rows, cols | spare)
-    row_min = dense.row_min()
-    valid, f = (row_min > -jnp.inf).all(), finite(row_min)
-    g = jnp.where(square, finite(dense.col_min(f)), 0)
-    reduced, active = (dense.entries - f[:, None]) - g, rows & valid
-
-    start = greedy(reduced, jnp.zeros_like(g))
-    if warm and m == n >= _WARM_SIZE:
-        pays = square & (start.free(active).sum() > _WARM_SHARE * n)
-        start = when(
-            pays, lambda _: greedy(reduced, entropic_potential(reduced, rows, cols | spare)), start
+    matrix = as_main("cost", cost)
+    if matrix.ndim != 2:
+        raise ValueError(
+            f"cost has shape {matrix.shape}; it needs two dimensions. For a batch, use jax.vmap."
         )
-    end = complete(reduced, active, start)
+    rows = as_optional("row_mask", row_mask, matrix.shape[:1], bool)
+    cols = as_optional("col_mask", col_mask, matrix.shape[1:], bool)
+    return solve(matrix, rows, cols, _terms(cost, matrix), maximize=bool(maximize), warm=True)
 
-    f, g = f + end.f, g + end.g
-    # Spare columns share one potential, which must be 0. With none to spare, g gets mean 0.
-    level = jnp.where(surplus > 0, spare, cols & square)
-    gauge = jnp.where(level, g, 0).sum() / jnp.maximum(level.sum(dtype=g.dtype), 1)
-    col_of = jnp.where((end.col_of >= 0) & cols[end.col_of], end.col_of, -1)
-    row_of = jnp.where(cols, end.row_of, -1)
-    f, g = jnp.where(col_of >= 0, f + gauge, 0), jnp.where(row_of >= 0, g - gauge, 0)
-    status = jnp.where(end.feasible, Status.CONVERGED, Status.INFEASIBLE)
-    return Partial(col_of, row_of, f, g, end.feasible), jnp.where(valid, status, Status.INVALID)
+
+def _terms(cost: Values, matrix: Array) -> tuple[Array, ...]:
+    """Floats that add up to the cost exactly, largest first. `matrix` is its rounded value."""
+    xp: Any = jnp if isinstance(matrix, jax.Array) else np
+    given, bits = xp.asarray(cost), jnp.finfo(matrix.dtype).nmant + 1
+    if not jnp.issubdtype(given.dtype, jnp.integer):
+        return ()
+    if xp is np and (abs(matrix) < 2**bits).all():
+        return ()
+    terms = []
+    for shift in reversed(range(bits, 8 * given.dtype.itemsize, bits)):
+        low = xp.fmod(given, given.dtype.type(2**shift))
+        terms.append((given - low).astype(matrix.dtype))
+        given = low
+    return (*terms, given.astype(matrix.dtype)) if terms else ()
+
+
+class _Solution(NamedTuple):
+    """Of a problem with m ≤ n."""
+
+    col_of: Int[Array, " m"]
+    f: Float[Array, " m"]
+    g: Float[Array, " n"]
+    status: Int[Array, ""]
+
+
+def _uncontested(cost: Array, rows: Array, cols: Array, axis: int) -> tuple[_Solution, Array]:
+    """Every row with its cheapest column, and whether that is a matching, and so the optimum."""
+    wish, f = first_choices(cost, cols, axis)
+    wish, f = jnp.where(rows, wish, -1), jnp.where(rows, f, 0)
+    shared = rows & ((wish[:, None] == wish[None]).sum(1) > 1)
+    solution = _Solution(wish, f, jnp.zeros(len(cols), f.dtype), jnp.int32(Status.CONVERGED))
+    return solution, jnp.isfinite(f).all() & ~shared.any()
+
+
+def _solve_wide(cost: Array, terms: list[Array], rows: Array, cols: Array, warm: bool) -> _Solution:
+    (m, n), info = cost.shape, jnp.finfo(cost.dtype)
+    real = rows[:, None] & cols[None]
+    largest = jnp.where(real & (cost != jnp.inf), jnp.abs(cost), 0).max()
+    valid = largest < jnp.inf
+    # Away from both ends of the range, sums do not overflow and last digits are not flushed.
+    scale = jnp.minimum(float(info.max) / (_HEADROOM * n * n) / largest, 2 / info.eps)
+    scale = jnp.where(valid, power_of_two(scale), 1)
+
+    # Masks can leave more rows than columns. Masked columns then take the surplus, at no cost.
+    surplus = rows.sum(dtype=jnp.int32) - cols.sum(dtype=jnp.int32)
+    extra = ~cols & (jnp.cumsum(~cols, dtype=jnp.int32) <= surplus)
+    needs = jnp.append(rows.astype(jnp.int32), jnp.maximum(-surplus, 0))
+    needs, used = jnp.where(valid, needs, 0), (cols | extra) & valid
+
+    def posed(matrix: Array) -> Array:
+        return jnp.pad(jnp.where(rows[:, None] & cols[None], matrix * scale, 0), ((0, 1), (0, 0)))
+
+    def posed_terms() -> list[Array]:
+        return [finite(posed(term)) for term in terms]
+
+    cost = jnp.where((needs > 0)[:, None] & used[None], posed(cost), jnp.inf)
+    if warm:
+        end, proved = solve_exactly(cost, posed_terms, needs, used, warm)
+    else:
+        end, proved = solve_rounded(cost, needs, used, warm), jnp.asarray(True)
+
+    # Extra columns share one potential, which must be 0. In a square problem, g gets mean 0.
+    level = jnp.where(surplus > 0, extra, cols & (surplus == 0))
+    gauge = jnp.where(level, end.g, 0).sum() / jnp.maximum(level.sum(dtype=info.dtype), 1)
+    col_of = jnp.where((end.col_of >= 0) & cols[end.col_of], end.col_of, -1)[:-1]
+    f = jnp.where(col_of >= 0, end.f[:-1] + gauge, 0)
+    g = jnp.where(cols & (end.row_of < m), end.g - gauge, 0)
+    status = jnp.where(proved, Status.CONVERGED.value, Status.STALLED.value)
+    status = jnp.where(end.feasible, status, Status.INFEASIBLE.value)
+    status = jnp.where(valid, status, Status.INVALID.value)
+    return _Solution(col_of, f / scale, g / scale, status.astype(jnp.int32))
 
 
 @partial(compiled, static_argnames=("maximize", "warm"))
 def solve(
-    cost: Array, rows: Array | None, cols: Array | None, maximize: bool, warm: bool
+    cost: Array,
+    rows: Array | None,
+    cols: Array | None,
+    terms: tuple[Array, ...] = (),
+    *,
+    maximize: bool,
+    warm: bool,
 ) -> Assignment:
-    """`assign` on checked input. Without `warm`, the entropic start is not even compiled."""
+    """`assign` on checked input. `terms` add up to the cost, where that is rounded.
+
+    Without `warm`, neither the entropic start nor the refinement is compiled, and the match is
+    optimal up to the rounding of sums of costs.
+    """
     (m, n), sign = cost.shape, -1 if maximize else 1
+    if cost.size == 0:
+        f, g = jnp.zeros(m, cost.dtype), jnp.zeros(n, cost.dtype)
+        return Assignment(jnp.full(m, -1, jnp.int32), cost.sum(), f, g, jnp.int32(Status.CONVERGED))
     rows = jnp.ones(m, bool) if rows is None else rows
     cols = jnp.ones(n, bool) if cols is None else cols
-    signed = lax.stop_gradient(sign * cost)
-    if m <= n:
-        (match, _, f, g, _), status = _solve_wide(signed, rows, cols, warm)
+    masks, given = (rows, cols) if m <= n else (cols, rows), lax.stop_gradient((cost, *terms))
+
+    def search(given: tuple[Array, ...], masks: tuple[Array, Array]) -> _Solution:
+        wide, *parts = (sign * (matrix if m <= n else matrix.T) for matrix in given)
+        return _solve_wide(wide, parts or [wide], *masks, warm)
+
+    if not terms and max(m, n) >= _SKINNY * min(m, n):
+        first, optimal = _uncontested(sign * given[0], *masks, axis=int(m <= n))
+        match, f, g, status = only_where(~optimal, search, (given, masks), first)
     else:
-        (_, match, g, f, _), status = _solve_wide(signed.T, cols, rows, warm)
-    solved = status == Status.CONVERGED
-    match = jnp.where(solved, match, -1)
-    objective = jnp.where(match >= 0, cost[jnp.arange(m), match], 0).sum()
-    objective, f, g = (jnp.where(solved, x, jnp.nan) for x in (objective, sign * f, sign * g))
-    return Assignment(match, objective, f, g, status.astype(jnp.int32))
+        match, f, g, status = search(given, masks)
+    failed = has_failed(status)
+    match = jnp.where(failed, -1, match)
+    short = jnp.arange(len(match), dtype=jnp.int32)
+    objective = jnp.where(match >= 0, cost[short, match] if m <= n else cost[match, short], 0).sum()
+    if m > n:
+        partner = jnp.where(match >= 0, match, m)
+        match, f, g = jnp.full(m, -1, jnp.int32).at[partner].set(short, mode="drop"), g, f
+    objective, f, g = (jnp.where(failed, jnp.nan, x) for x in (objective, sign * f, sign * g))
+    return Assignment(match, objective, f, g, status)

@@ -1,4 +1,8 @@
-"""Shortest augmenting paths (Jonker and Volgenant), from any column potential."""
+"""Shortest augmenting paths (Jonker and Volgenant), from any column potential.
+
+The last row of a cost is the spare row. It takes the columns that are left over, which makes a
+rectangular problem balanced. Every other row takes one column, or none if it is masked.
+"""
 
 from typing import NamedTuple
 
@@ -6,74 +10,84 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcouple._assignment.batches import in_any_member
+from jaxcouple._numerics import finite
+
 
 class Partial(NamedTuple):
     """A matching of some rows, with potentials that prove it the cheapest of those rows."""
 
-    col_of: Int[Array, " m"]  # −1 while the row is free
-    row_of: Int[Array, " n"]
+    col_of: Int[Array, " m"]  # −1 while the row is free; meaningless for the spare row
+    row_of: Int[Array, " n"]  # the spare row holds all that it needs, and perhaps more
     f: Float[Array, " m"]
     g: Float[Array, " n"]
     feasible: Bool[Array, ""]
 
-    def free(self, rows: Bool[Array, " m"]) -> Bool[Array, " m"]:
-        """Which of `rows` are still to be matched."""
-        return rows & (self.col_of < 0) & self.feasible
+    def free(self, needs: Int[Array, " m"]) -> Bool[Array, " m-1"]:
+        """The rows that are still to be matched."""
+        return ((needs > 0) & (self.col_of < 0) & self.feasible)[:-1]
 
 
-def greedy(cost: Float[Array, "m n"], g: Float[Array, " n"]) -> Partial:
-    """Give every row its cheapest column under g, unless another row has taken it."""
+def greedy(cost: Float[Array, "m n"], needs: Int[Array, " m"], g: Float[Array, " n"]) -> Partial:
+    """Give every row its cheapest column under g, unless another row has taken it.
+
+    The spare row must have as many cheapest columns as it needs.
+    """
     m, n = cost.shape
-    reduced, rows = cost - g, jnp.arange(m, dtype=jnp.int32)
-    f = reduced.min(1)
-    wish = (
-        jnp.where(reduced == f[:, None], jnp.arange(n, dtype=cost.dtype), n)
-        .min(1)
-        .astype(jnp.int32)
-    )
-    wish = jnp.where(jnp.isfinite(f), wish, n)
+    rows, cols = jnp.arange(m, dtype=jnp.int32), jnp.arange(n, dtype=jnp.int32)
+    f = finite((cost - g[None]).min(1))
+    # Each row looks from its own index on, so that rows with equal costs do not collide.
+    order = jnp.where(cols[None] < (rows * needs)[:, None], cols[None] + n, cols[None])
+    wish = jnp.where(-g[None] + cost == f[:, None], order, 2 * n).min(1)
+    wish = jnp.where((needs > 0) & (rows < m - 1), jnp.where(wish < n, wish, wish - n), n)
     row_of = jnp.full(n, -1, jnp.int32).at[wish].max(rows, mode="drop")
+    level = (cost[-1] - g == f[-1]) & (needs[-1] > 0)
+    allowed = jnp.cumsum(level & (row_of >= 0)) <= level.sum() - needs[-1].astype(int)
+    row_of = jnp.where(level & ~(allowed & (row_of >= 0)), m - 1, row_of)
     col_of = jnp.where(row_of.at[wish].get(mode="fill", fill_value=-1) == rows, wish, -1)
-    return Partial(col_of, row_of, jnp.where(jnp.isfinite(f), f, 0), g, jnp.asarray(True))
+    return Partial(col_of, row_of, f, g, jnp.asarray(True))
 
 
 class _Search(NamedTuple):
     distance: Float[Array, " n"]  # to each column, along alternating paths
     parent: Int[Array, " n"]  # the row from which it was reached
     open: Bool[Array, " n"]  # whether the distance may still fall
-    reach: Float[Array, ""]  # the distance of the column closed last
-    col: Int[Array, ""]  # that column
-    row: Int[Array, ""]  # its owner, to be scanned next; −1 ends the search
+    reach: Float[Array, ""]  # the distance of the nearest open column
+    row: Int[Array, ""]  # its owner, to be scanned next; or if it is free, its index less n
 
 
-def _search(cost: Array, state: Partial, root: Array) -> _Search:
+def _at(array: Array, index: Array) -> Array:
+    """array[index], for an index that may be below 0 once the value no longer matters."""
+    return array.at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def _search(cost: Array, state: Partial, owner: Array, root: Array) -> _Search:
     """Dijkstra from the row `root` to the nearest free column."""
-    n = cost.shape[1]
-    cols = jnp.arange(n, dtype=jnp.int32)
-    # Among equally near columns a free one comes first, or ties would take n steps a row.
-    rank = jnp.where(state.row_of < 0, cols, cols + n)
+    m, n = cost.shape
 
     def scan(search: _Search) -> _Search:
+        """It leaves a finished search as it is, so a batch needs no selection."""
         row = search.row
-        through = (search.reach - state.f[row]) + (cost[row] - state.g)
-        closer = search.open & (through < search.distance)
+        open_ = search.open & ((owner != row) | (row < 0))
+        start = jnp.where(row < 0, jnp.inf, search.reach - _at(state.f, row))
+        through = start + (_at(cost, row) - state.g)
+        closer = open_ & (through < search.distance)
         distance = jnp.where(closer, through, search.distance)
-        waiting = jnp.where(search.open, distance, jnp.inf)
+        waiting = jnp.where(open_, distance, jnp.inf)
         reach = waiting.min()
-        col = jnp.where(waiting == reach, rank, 2 * n).min() % n
-        owner = jnp.where(reach < jnp.inf, state.row_of[col], -1)
+        # Among equally near columns a free one comes first, or ties would take n steps a row.
+        nearest = jnp.where(waiting == reach, owner, m).min()
         parent = jnp.where(closer, row, search.parent)
-        return _Search(distance, parent, search.open & (cols != col), reach, col, owner)
+        return _Search(distance, parent, open_, reach, jnp.where(reach < jnp.inf, nearest, -1))
 
     start = _Search(
         distance=jnp.full(n, jnp.inf, cost.dtype),
         parent=jnp.zeros(n, jnp.int32),
         open=jnp.ones(n, bool),
-        reach=jnp.zeros((), cost.dtype),
-        col=jnp.int32(-1),
+        reach=jnp.full((), jnp.where(root < 0, jnp.inf, 0), cost.dtype),
         row=root,
     )
-    return lax.while_loop(lambda search: search.row >= 0, scan, start)
+    return lax.while_loop(lambda search: in_any_member(search.row >= 0), scan, start)
 
 
 class _Flip(NamedTuple):
@@ -82,29 +96,37 @@ class _Flip(NamedTuple):
     col: Array  # the next column on the way back to the root; −1 at the end
 
 
-def complete(cost: Float[Array, "m n"], rows: Bool[Array, " m"], start: Partial) -> Partial:
-    """Match all of `rows` at the least cost. +inf forbids a pair.
-
-    If columns will be left over, `start.g` must be 0.
-    """
-    m = len(rows)
+def complete(cost: Float[Array, "m n"], needs: Int[Array, " m"], start: Partial) -> Partial:
+    """Meet every row's needs at the least cost. +inf forbids a pair."""
+    m, n = cost.shape
+    rows, cols = jnp.arange(m, dtype=jnp.int32), jnp.arange(n, dtype=jnp.int32)
 
     def augment(state: Partial) -> Partial:
-        free = state.free(rows)
-        root = jnp.where(free.any(), free.argmax().astype(jnp.int32), -1)
-        search = _search(cost, state, root)
+        root = jnp.where(state.free(needs), rows[:-1], m).min()
+        root = jnp.where(root < m, root, -1)
+        spare = state.row_of == m - 1
+        vacant = (state.row_of < 0) | (spare & (spare.sum(dtype=jnp.int32) > needs[-1]))
+        search = _search(cost, state, jnp.where(vacant, cols - n, state.row_of), root)
         found = search.reach < jnp.inf
-        slack = jnp.where(found & ~search.open, search.reach - search.distance, 0)
-        rise = jnp.where(state.col_of >= 0, slack[state.col_of], 0)
-        rise = jnp.where(found & (jnp.arange(m) == root), search.reach, rise)
+
+        # The spare row was reached through the nearest of its columns, and they move as one.
+        nearest = jnp.where(spare, search.distance, jnp.inf).min()
+        entry = jnp.where(spare & (search.distance == nearest), cols, -1).max()
+        before = jnp.where(rows == m - 1, entry, state.col_of)
+        distance = jnp.where(spare, nearest, search.distance)
+        slack = jnp.where(found & ~search.open, finite(search.reach) - distance, 0)
+        rise = jnp.where(before >= 0, _at(slack, before), 0)
+        rise = jnp.where(found & (rows == root), search.reach, rise)
 
         def flip(path: _Flip) -> _Flip:
-            row = search.parent[path.col]
-            col_of, row_of = path.col_of.at[row].set(path.col), path.row_of.at[path.col].set(row)
-            return _Flip(col_of, row_of, state.col_of[row])
+            row = jnp.where(path.col < 0, -1, _at(search.parent, path.col))
+            col_of = jnp.where(rows == row, path.col, path.col_of)
+            row_of = jnp.where(cols == path.col, row, path.row_of)
+            return _Flip(col_of, row_of, jnp.where(row < 0, -1, _at(before, row)))
 
-        path = _Flip(state.col_of, state.row_of, jnp.where(found, search.col, -1))
-        path = lax.while_loop(lambda path: path.col >= 0, flip, path)
-        return Partial(path.col_of, path.row_of, state.f + rise, state.g - slack, found)
+        path = _Flip(state.col_of, state.row_of, jnp.where(found, search.row + n, -1))
+        path = lax.while_loop(lambda path: in_any_member(path.col >= 0), flip, path)
+        feasible = state.feasible & (found | (root < 0))
+        return Partial(path.col_of, path.row_of, state.f + rise, state.g - slack, feasible)
 
-    return lax.while_loop(lambda state: state.free(rows).any(), augment, start)
+    return lax.while_loop(lambda state: in_any_member(state.free(needs).any()), augment, start)

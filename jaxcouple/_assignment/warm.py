@@ -3,7 +3,7 @@
 import math
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcouple._costs.dense import Dense
 from jaxcouple._geometry.base import Problem
@@ -24,11 +24,11 @@ _SAMPLE = 512
 
 
 def entropic_potential(
-    reduced: Float[Array, "n n"], rows: Bool[Array, " n"], cols: Bool[Array, " n"]
+    reduced: Float[Array, "m n"], rows: Int[Array, " m"], cols: Bool[Array, " n"]
 ) -> Float[Array, " n"]:
-    """g for a cost whose rows and columns have minimum 0, with as many real rows as columns."""
-    n = len(rows)
-    stride = n * n // _SAMPLE + 1
+    """g for a cost whose rows have minimum 0. `rows` counts the columns that each row takes."""
+    m, n = reduced.shape
+    stride = m * n // _SAMPLE + 1
     while math.gcd(stride, n) > 1:  # or the sample would stay in a few columns
         stride += 1
     sample = reduced.reshape(-1)[::stride]
@@ -40,13 +40,9 @@ def entropic_potential(
     problem = Problem(
         cost, (rows / size).astype(jnp.float32), (cols / size).astype(jnp.float32), beta
     )
-    zeros = jnp.zeros(n, jnp.float32)
+    zeros = jnp.zeros(m, jnp.float32), jnp.zeros(n, jnp.float32)
     status = jnp.where(typical > 0, Status.CONVERGED, Status.INVALID).astype(jnp.int32)
-    cold = Reduction(zeros, zeros, cost.spread(zeros, zeros), status)
+    cold = Reduction(*zeros, cost.spread(*zeros), status)
     end = continuation(KL, problem, cold, None, PSN(), jnp.float32(_TOL), jnp.int32(_STEPS))
     _, g = potentials(KL, end.solved(problem), end.anchor, end.offsets)
-    g = jnp.where(cols, finite(typical * (g - (g * problem.q).sum())), 0)
-    # Potentials far above the optimum would round it away, so they are clipped to a lower bound
-    # on it. A cold start's potentials can grow as large as that too.
-    bound = jnp.maximum(finite(g.sum() + jnp.where(rows, (reduced - g).min(1), 0).sum()), 0)
-    return jnp.clip(g, -bound, bound)
+    return jnp.where(cols, finite(typical * (g - (g * problem.q).sum())), 0)

@@ -1,0 +1,45 @@
+"""A column potential for a small assignment, from a few Sinkhorn sweeps at rising strength."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxcouple._numerics import finite
+
+# ε starts at this many times the gap between a row's best two columns, and falls 4-fold a stage.
+_FIRST_EPSILON = 2.0
+# On batches of 32×32, more of either costs more than the paths that it saves.
+_STAGES, _SWEEPS = 3, 6
+# Bounds the scalings where a row or a column has next to no mass.
+_LEAST_SUM = 1e-10
+_product = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+
+class _Stage(NamedTuple):
+    kernel: Float[Array, "m n"]
+    g: Float[Array, " n"]
+    epsilon: Float[Array, ""]
+
+
+def swept_potential(reduced: Float[Array, "m n"], rows: Int[Array, " m"]) -> Float[Array, " n"]:
+    """g for a cost whose rows have minimum 0. `rows` counts the columns that each row takes."""
+    p, tiny = rows.astype(jnp.float32), jnp.finfo(reduced.dtype).tiny
+    gaps = finite(jnp.where(reduced > 0, reduced, jnp.inf).min(1))
+    epsilon = jnp.maximum(
+        _FIRST_EPSILON * gaps.sum() / (1 + (gaps > 0).sum(dtype=gaps.dtype)), tiny
+    )
+
+    def stage(state: _Stage, _: None) -> tuple[_Stage, None]:
+        def sweep(scalings: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+            u = p / (_LEAST_SUM + _product(state.kernel, scalings[1]))
+            return (u, 1 / (_LEAST_SUM + _product(u, state.kernel))), None
+
+        (u, v), _ = lax.scan(sweep, (p, jnp.ones_like(state.kernel[0])), None, _SWEEPS)
+        g = state.g + state.epsilon * jnp.log(v).astype(reduced.dtype)
+        return _Stage((u[:, None] * state.kernel * v[None]) ** 4, g, state.epsilon / 4), None
+
+    kernel = jnp.exp(-(reduced / epsilon).astype(jnp.float32))
+    return lax.scan(stage, _Stage(kernel, jnp.zeros_like(reduced[0]), epsilon), None, _STAGES)[0].g
