@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-# Columns are searched in groups of about this many. One that divides their number saves a copy.
-_WIDTHS = range(16, 49)
+# Columns are searched in groups of at most 32, which XLA reduces in one step.
+# A width that divides their number saves a copy.
+_WIDTHS = range(32, 15, -1)
 
 
 def _first_least(values: Float[Array, "m k"]) -> Int[Array, " m"]:

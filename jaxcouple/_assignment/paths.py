@@ -38,12 +38,15 @@ def greedy(cost: Float[Array, "m n"], needs: Int[Array, " m"], g: Float[Array, "
     f = finite((cost - g[None]).min(1))
     # Each row looks from its own index on, so that rows with equal costs do not collide.
     order = jnp.where(cols[None] < (rows * needs)[:, None], cols[None] + n, cols[None])
+    # As a negated sum, XLA does not share this difference with the one above, and stores neither.
     wish = jnp.where(-g[None] + cost == f[:, None], order, 2 * n).min(1)
     wish = jnp.where((needs > 0) & (rows < m - 1), jnp.where(wish < n, wish, wish - n), n)
     row_of = jnp.full(n, -1, jnp.int32).at[wish].max(rows, mode="drop")
+    # The spare row takes its cheapest columns, and gives up only those that it does not need.
     level = (cost[-1] - g == f[-1]) & (needs[-1] > 0)
-    allowed = jnp.cumsum(level & (row_of >= 0)) <= level.sum() - needs[-1].astype(int)
-    row_of = jnp.where(level & ~(allowed & (row_of >= 0)), m - 1, row_of)
+    claimed = level & (row_of >= 0)
+    allowed = jnp.cumsum(claimed, dtype=jnp.int32) <= level.sum(dtype=jnp.int32) - needs[-1]
+    row_of = jnp.where(level & ~(allowed & claimed), m - 1, row_of)
     col_of = jnp.where(row_of.at[wish].get(mode="fill", fill_value=-1) == rows, wish, -1)
     return Partial(col_of, row_of, f, g, jnp.asarray(True))
 
@@ -62,7 +65,7 @@ def _at(array: Array, index: Array) -> Array:
 
 
 def _search(cost: Array, state: Partial, owner: Array, root: Array) -> _Search:
-    """Dijkstra from the row `root` to the nearest free column."""
+    """Dijkstra from the row `root` to the nearest column whose `owner` is below 0."""
     m, n = cost.shape
 
     def scan(search: _Search) -> _Search:

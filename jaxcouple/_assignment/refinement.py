@@ -120,8 +120,8 @@ def solve_exactly(
 ) -> tuple[Partial, Bool[Array, ""]]:
     """The optimum, and whether it is proved.
 
-    `terms()` gives finite matrices, largest first, whose exact sum `cost` rounds. They are rarely
-    needed, and so not stored.
+    `terms()` gives finite matrices, largest first, that add up to the cost unrounded. They are
+    rarely needed, and so not stored.
     """
     (m, n), dtype = cost.shape, cost.dtype
     nobody = jnp.full(m, -1, jnp.int32), jnp.full(n, -1, jnp.int32)

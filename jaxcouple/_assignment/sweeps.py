@@ -12,7 +12,7 @@ from jaxcouple._numerics import finite
 # ε starts at this many times the gap between a row's best two columns, and falls 4-fold a stage.
 _FIRST_EPSILON = 2.0
 # On batches of 32×32, more of either costs more than the paths that it saves.
-_STAGES, _SWEEPS = 3, 6
+_STAGES, _SWEEPS = 4, 6
 # Bounds the scalings where a row or a column has next to no mass.
 _LEAST_SUM = 1e-10
 _product = partial(jnp.matmul, precision=lax.Precision.HIGHEST)

@@ -16,9 +16,9 @@ from jaxcouple._solvers.psn import PSN
 from jaxcouple._solvers.reduction import Reduction
 
 # ε is this share of the typical cost over n, which is about the gap between rival columns.
-_EPSILON = 0.1
+_EPSILON = 0.2
 # Beyond this accuracy and these steps, Newton costs more than the paths that it saves.
-_TOL, _STEPS = 0.01, 100
+_TOL, _STEPS = 0.05, 100
 # The median of about this many costs is the typical one, whatever huge costs there are.
 _SAMPLE = 512
 

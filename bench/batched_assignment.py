@@ -1,0 +1,87 @@
+"""`assign` under `vmap` against a loop over SciPy, and on rectangular problems."""
+
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
+
+import jaxcouple as jc
+from bench import problems
+from bench.measure import Job
+from bench.report import Table
+from bench.solvers import Run, compiled
+
+# As in DETR on COCO: images, predictions, slots for objects, their mean number, and classes.
+_IMAGES, _QUERIES, _SLOTS, _OBJECTS, _CLASSES = 64, 900, 50, 7, 80
+
+
+def _ours(costs: Any, real: Any, tol: Any) -> Any:
+    return jax.vmap(lambda cost, mask: jc.assign(cost, col_mask=mask).match)(costs, real)
+
+
+def _scipy(costs: np.ndarray, counts: np.ndarray) -> Run:
+    return lambda tol: [linear_sum_assignment(c[:, :k]) for c, k in zip(costs, counts, strict=True)]
+
+
+def _excess(costs: np.ndarray, counts: np.ndarray, found: Any) -> float:
+    """The largest difference from the optimum. Ours gives matches, and SciPy pairs of indices."""
+    worst = 0.0
+    for cost, count, pairs in zip(costs.astype(float), counts, found, strict=True):
+        if not isinstance(pairs, tuple):
+            match = np.asarray(pairs)
+            pairs = np.flatnonzero(match >= 0), match[match >= 0]
+        best = cost[linear_sum_assignment(cost[:, :count])].sum()
+        worst = max(worst, abs(cost[pairs].sum() - best))
+    return worst
+
+
+def _jobs(name: str, costs: np.ndarray, counts: np.ndarray | None = None) -> list[Job]:
+    costs, n = costs.astype(np.float32), costs.shape[2]
+    real = None if counts is None else np.arange(n) < counts[:, None]
+    counts = np.full(len(costs), n) if counts is None else counts
+    job = partial(Job, name, judge=partial(_excess, costs, counts), x64=False)
+    return [
+        job("jaxcouple", partial(compiled, _ours, costs, real)),
+        job("SciPy", partial(_scipy, costs, counts), compiled=False),
+    ]
+
+
+def _detections(rng: np.random.Generator) -> np.ndarray:
+    """Random boxes in an image with three classes: 5 × their L1 distance − 2 × the probability."""
+    boxes = (rng.random((count, 4)) * [1, 1, 0.4, 0.4] for count in (_QUERIES, _SLOTS))
+    odds = np.exp(2 * rng.normal(size=(_QUERIES, _CLASSES)))
+    probability = (odds / odds.sum(1, keepdims=True))[:, rng.integers(3, size=_SLOTS)]
+    return 5 * cdist(*boxes, "cityblock") - 2 * probability
+
+
+def batched_assignment(data: Path | None) -> Iterator[Table]:
+    """Batches of assignments, and rectangular ones, against SciPy."""
+    rng = np.random.default_rng(0)
+    clouds = [cdist(*points, "sqeuclidean") for points in rng.normal(size=(512, 2, 32, 2))]
+    counts = np.minimum(rng.geometric(1 / _OBJECTS, _IMAGES), _SLOTS)
+    uniform = rng.random((_IMAGES, _QUERIES, _SLOTS))
+    padded = f"{_IMAGES} of {_QUERIES}×{_SLOTS} with about {_OBJECTS} real columns"
+    jobs = [
+        *_jobs("512 of 32×32, uniform", rng.random((512, 32, 32))),
+        *_jobs("512 of 32×32, clouds in 2-D", np.array(clouds)),
+        *_jobs(f"{padded}, uniform", uniform, counts),
+        *_jobs(f"{padded}, boxes", np.array([_detections(rng) for _ in counts]), counts),
+        *_jobs(f"{padded}, contested", uniform + 3 * rng.random((_IMAGES, _QUERIES, 1)), counts),
+    ]
+    yield Table("Batches, float32; the error is the excess over the optimum", jobs)
+    single = {"uniform": problems.uniform()[0], "cloud": problems.cloud()[0]}
+    jobs = [
+        job
+        for rows in (950, 700, 300)
+        for name, cost in single.items()
+        for job in _jobs(f"{rows}×1000, {name}", cost[None, :rows])
+    ]
+    yield Table("One rectangular problem, float32", jobs)
+
+
+SUITES = (batched_assignment,)
