@@ -173,5 +173,5 @@ def solve(
     if m > n:
         partner = jnp.where(match >= 0, match, m)
         match, f, g = jnp.full(m, -1, jnp.int32).at[partner].set(short, mode="drop"), g, f
-    objective, f, g = (jnp.where(failed, jnp.nan, x) for x in (objective, sign * f, sign * g))
-    return Assignment(match, objective, f, g, status)
+    void = jnp.sqrt(-failed.astype(cost.dtype))  # a NaN that exists only if it is needed
+    return Assignment(match, objective + void, sign * f + void, sign * g + void, status)
