@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 import jaxcouple as jc
-from tests.helpers import INF, NAN, close, member, problem, quick_jit, status
+from tests.helpers import INF, NAN, close, member, problem, status
 
 
 def check(result, cost, rows=None, cols=None):
@@ -30,7 +30,7 @@ def check(result, cost, rows=None, cols=None):
     assert len(rows) == len(cols) or (f if len(rows) > len(cols) else g).max() <= atol
 
 
-@quick_jit
+@jax.jit
 @jax.vmap
 def masked(cost, rows, cols):
     return jc.assign(cost, row_mask=rows, col_mask=cols)
@@ -191,7 +191,7 @@ def test_nested_batches_under_strict_rules():
     costs[1] += 9 * costs[1, :, :1]
     each = jax.vmap(lambda cost, mask: jc.assign(cost, col_mask=mask), (None, 0))
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        batch = quick_jit(jax.vmap(each, (0, None)))(costs, cols)
+        batch = jax.jit(jax.vmap(each, (0, None)))(costs, cols)
     for i, j in np.ndindex(3, 4):
         check(member(batch, (i, j)), costs[i], cols=cols[j])
 
