@@ -19,6 +19,7 @@ from jaxcouple._matching.methods.dspfp import DSPFP
 from jaxcouple._matching.methods.fram import FRAM
 from jaxcouple._matching.problem.adjacency import Graph
 from jaxcouple._matching.problem.pair import Pair
+from jaxcouple._matching.search.memetic import Budget
 from jaxcouple._matching.search.restarts import Options, search
 from jaxcouple._results import Matching
 
@@ -27,8 +28,13 @@ MatchingMethod: TypeAlias = Annealed | CSGO | ASM | FRAM | DSPFP
 _METHODS: tuple[type[Matcher], ...] = (Annealed, CSGO, ASM, FRAM, DSPFP)
 # Up to this size a relaxation is a poor guide, and n² pair swaps cost little.
 _SMALL = 64
-# Swaps without a gain before a start is given up. Another start is then worth more.
-_PATIENCE = 200
+# Swaps without a gain before a tabu search is given up: this many a node, within these bounds.
+# Another start is then worth more.
+_PATIENCE, _LEAST_PATIENCE, _MOST_PATIENCE = 2, 20, 200
+# The swaps of a quadratic assignment, per node: they take about twice the time of 16 runs of FAQ.
+_SWAPS = 1000
+# Outside these sizes there are fewer: small problems are soon solved, and a swap costs n².
+_FEW_NODES, _MANY_NODES = 20, 130
 
 
 def match_graphs(
@@ -80,11 +86,9 @@ def match_graphs(
     pair = Pair.of(("a", "b", "similarity"), a, b, similarity, seeds, row_mask, col_mask)
     options = _options(pair, method, tol, max_iter, key, init)
     size = max(pair.shape)
-    polish = isinstance(options.method, Annealed) and size <= _SMALL
-    patience = max(size**2, _PATIENCE) if polish else 0
-    return search(
-        pair, options, as_size("restarts", restarts), _dtype(pair, compute_dtype), patience
-    )
+    if isinstance(options.method, Annealed) and size <= _SMALL:
+        options = options._replace(budget=Budget(np.int32(max(size**2, _MOST_PATIENCE)), None))
+    return search(pair, options, as_size("restarts", restarts), _dtype(pair, compute_dtype))
 
 
 def quadratic_assignment(
@@ -94,6 +98,7 @@ def quadratic_assignment(
     linear_cost: Values | None = None,
     seeds: Values | None = None,
     restarts: int = 16,
+    effort: ArrayLike = 1.0,
     key: Array | None = None,
     compute_dtype: DTypeLike | None = None,
     row_mask: Values | None = None,
@@ -105,9 +110,12 @@ def quadratic_assignment(
 ) -> Matching:
     """Seek the m that minimises Σ flow[i,j] distance[m(i),m(j)] + Σ linear_cost[i,m(i)].
 
-    Each start runs the loop of `match_graphs`, whose arguments these are, and then a tabu search
-    over pair swaps. So `match` may differ from what `plan` suggests. +inf in `linear_cost` forbids
-    a pair.
+    Each start runs the loop of `match_graphs`, whose arguments these are, and then a robust tabu
+    search over pair swaps. The matches are then crossed, and each child is searched in turn. So
+    `match` may differ from what `plan` suggests. +inf in `linear_cost` forbids a pair.
+
+    `effort` scales the number of swaps, and with it the time. At 0 the starts are searched but not
+    crossed. A new value does not compile again; a negative or infinite one is `INVALID`.
 
     Example:
         >>> import jaxcouple as jc
@@ -122,10 +130,15 @@ def quadratic_assignment(
     options = _options(pair, method, tol, max_iter, key, init)
     reward = None if pair.similarity is None else -pair.similarity
     pair = pair._replace(a=pair.a.reweighted(-2 * pair.a.weights), similarity=reward)
-    result = search(
-        pair, options, as_size("restarts", restarts), _dtype(pair, compute_dtype), _PATIENCE
-    )
+    options = options._replace(budget=_budget(max(pair.shape), effort))
+    result = search(pair, options, as_size("restarts", restarts), _dtype(pair, compute_dtype))
     return replace(result, objective=0 - result.objective)
+
+
+def _budget(size: int, effort: ArrayLike) -> Budget:
+    swaps = _SWAPS * size * min(size / _FEW_NODES, 1, (_MANY_NODES / size) ** 3)
+    patience = np.clip(_PATIENCE * size, _LEAST_PATIENCE, _MOST_PATIENCE).astype(np.int32)
+    return Budget(patience, swaps * as_array("effort", effort, (), np.float32))
 
 
 def _options(

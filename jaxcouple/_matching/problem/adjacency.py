@@ -16,8 +16,8 @@ from jaxcouple._inputs import Values, as_array, as_matrix
 
 Graph: TypeAlias = Values | sparse.JAXSparse | scipy.sparse.sparray | scipy.sparse.spmatrix
 
-# Edges are multiplied this many at a time, so that their rows stay in the cache. That is as fast as
-# JAX's CSR kernel, which under `vmap` would store a row for every edge.
+# A CPU multiplies this many edges at a time, so that their rows stay in the cache. That is as fast
+# as JAX's CSR kernel, which under `vmap` would store a row for every edge.
 _CHUNK = 64
 
 
@@ -45,7 +45,7 @@ class Table(NamedTuple):
     def among(self, nodes: Bool[Array, " size"]) -> "Table":
         """The edges among `nodes`, which may go on past the last node."""
         padded = jnp.pad(self.weights, (0, len(nodes) - self.size))
-        return Table(jnp.where(nodes[:, None] & nodes, padded, 0))
+        return Table(jnp.where(nodes[:, None] & nodes[None], padded, 0))
 
     def reweighted(self, weights: Array) -> "Table":
         return Table(weights)
@@ -90,11 +90,18 @@ class Edges:
 
         @jax.checkpoint  # or a derivative in the weights would store a row for every edge
         def add(total: Array, chunk: Edges) -> tuple[Array, None]:
-            rows = chunk.weights[:, None] * x.at[chunk.targets].get(mode="promise_in_bounds")
+            rows = x.at[chunk.targets].get(mode="promise_in_bounds")
+            rows *= chunk.weights.astype(x.dtype)[:, None]
             return total.at[chunk.sources].add(rows, mode="promise_in_bounds"), None
 
-        chunks = jax.tree.map(lambda y: jnp.pad(y, (0, -y.size % _CHUNK)).reshape(-1, _CHUNK), self)
-        return lax.scan(add, jnp.zeros_like(x), chunks)[0]
+        def in_chunks(size: int) -> Array:
+            chunks = jax.tree.map(lambda y: jnp.pad(y, (0, -y.size % size)).reshape(-1, size), self)
+            return lax.scan(add, jnp.zeros_like(x), chunks)[0]
+
+        # An accelerator wants few, wide steps. Chunks of n edges take no more memory than x does.
+        return lax.platform_dependent(
+            cpu=lambda: in_chunks(_CHUNK), default=lambda: in_chunks(self.size)
+        )
 
     def right(self, x: Float[Array, "k n"]) -> Float[Array, "k n"]:
         return self.left(x.T).T
@@ -105,6 +112,11 @@ Adjacency: TypeAlias = Table | Edges
 
 def as_adjacency(name: str, graph: Any, dtype: DTypeLike | None = None) -> Adjacency:
     """Check a graph. Without `dtype`, it is the main input and sets the result's."""
+    if hasattr(graph, "adj") and hasattr(graph, "is_directed"):
+        raise ValueError(
+            f"{name} is a networkx graph; it needs an adjacency matrix. "
+            "jaxcouple.networks.align takes graphs as they are, and names the pairs."
+        )
     if isinstance(graph, sparse.BCSR):
         graph = graph.to_bcoo()
     listed = scipy.sparse.issparse(graph) or (

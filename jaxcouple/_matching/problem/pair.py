@@ -72,14 +72,14 @@ class Pair(NamedTuple):
     def cropped(self, plan: Float[Array, "size size"]) -> Float[Array, "m n"]:
         """A plan of the square problem, without the slack."""
         (rows, cols), (m, n) = self.real(), self.shape
-        return jnp.where(rows[:, None] & cols, plan, 0)[:m, :n]
+        return jnp.where(rows[:, None] & cols[None], plan, 0)[:m, :n]
 
     def pose(self) -> tuple[Graphs, Polytope, Bool[Array, ""]]:
         """The objective, the polytope, and whether the seeds are valid."""
         rows, cols = self.real()
         similarity = allowed = seeds = None
         if self.similarity is not None:
-            similarity = jnp.where(rows[:, None] & cols, self.padded(self.similarity), 0)
+            similarity = jnp.where(rows[:, None] & cols[None], self.padded(self.similarity), 0)
             allowed = similarity != -jnp.inf
             similarity = jnp.where(allowed, similarity, 0)
         graphs = Graphs(self.a.among(rows), self.b.among(cols), similarity)
@@ -88,7 +88,7 @@ class Pair(NamedTuple):
         p, q = rows | (jnp.cumsum(~rows) <= -surplus), cols | (jnp.cumsum(~cols) <= surplus)
         if self.seeds is not None:
             seeds = jnp.where(rows, self.padded(self.seeds, -1), -1)
-            taken = cols & (seeds[:, None] == jnp.arange(len(cols))).any(0)
+            taken = cols & (seeds[:, None] == jnp.arange(len(cols), dtype=seeds.dtype)[None]).any(0)
             valid = taken.sum() == (seeds != -1).sum()  # each is a real node, and no two are equal
             p, q = p & (seeds == -1), q & ~taken
         return graphs, Polytope(p.astype(self.dtype), q.astype(self.dtype), seeds, allowed), valid

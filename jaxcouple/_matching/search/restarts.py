@@ -15,7 +15,8 @@ from jaxcouple._matching.loop import Matcher, Start, ascend
 from jaxcouple._matching.problem.graphs import Graphs
 from jaxcouple._matching.problem.pair import Pair
 from jaxcouple._matching.problem.polytope import Polytope
-from jaxcouple._matching.search.swaps import improve
+from jaxcouple._matching.search.memetic import Budget, evolve
+from jaxcouple._matching.search.swaps import Landscape
 from jaxcouple._numerics import finite
 from jaxcouple._results import Matching, Status, has_failed
 from jaxcouple._sharding import compiled
@@ -34,6 +35,7 @@ class Options(NamedTuple):
     max_iter: Array
     key: Array | None
     init: Float[Array, "m n"] | None
+    budget: Budget | None = None  # of the local search, if there is one
 
 
 class _Attempt(NamedTuple):
@@ -54,12 +56,14 @@ def _round(plan: Array, polytope: Polytope) -> tuple[Array, Array]:
     return match, rounded.converged & ~barred.any()
 
 
-@partial(compiled, static_argnames=("restarts", "dtype", "patience"))
-def search(pair: Pair, options: Options, restarts: int, dtype: np.dtype, patience: int) -> Matching:
-    """Maximise Φ, computing directions in `dtype`. With `patience`, swaps end each start."""
-    method, tol, max_iter, key, init = lax.stop_gradient(options)
+@partial(compiled, static_argnames=("restarts", "dtype"))
+def search(pair: Pair, options: Options, restarts: int, dtype: np.dtype) -> Matching:
+    """Maximise Φ, computing directions in `dtype`."""
+    method, tol, max_iter, key, init, budget = lax.stop_gradient(options)
     graphs, polytope, valid = lax.stop_gradient(pair).pose()
     valid &= graphs.finite() & method.valid() & (tol >= 0) & (max_iter >= 0)
+    if budget is not None and budget.total is not None:
+        valid &= jnp.isfinite(budget.total) & (budget.total >= 0)
     graphs = graphs.inspected()
     fast, exact = method.relaxed(graphs.normalised(dtype)), graphs.normalised(pair.dtype)
     wide = jnp.promote_types(dtype, jnp.float32)
@@ -70,7 +74,7 @@ def search(pair: Pair, options: Options, restarts: int, dtype: np.dtype, patienc
     origin = polytope.start(None if init is None else pair.padded(init))
 
     def attempt(index: Array) -> _Attempt:
-        keys = jax.random.split(jax.random.fold_in(root, index), 3)
+        keys = jax.random.split(jax.random.fold_in(root, index))
         start = Start(keys[0], jnp.where(index == 0, _TIES, _SHAKE).astype(wide), warm)
         share = start.noise / jnp.sqrt(polytope.mass())
         plan = polytope.fill((1 - share) * origin + share * polytope.corner(keys[1]))
@@ -82,29 +86,42 @@ def search(pair: Pair, options: Options, restarts: int, dtype: np.dtype, patienc
         status = jnp.where(end.finished, Status.CONVERGED, Status.MAX_ITER)
         status = jnp.where(jnp.isfinite(plan).all(), status, Status.INVALID)  # an overflow
         status = jnp.where(valid, jnp.where(feasible, status, Status.INFEASIBLE), Status.INVALID)
-        sound = ~has_failed(status)
-        if patience:
-            match = improve(exact, polytope, match, keys[2], patience, sound)
-        value = jnp.where(sound, exact.value_of_match(match), -jnp.inf)
+        value = jnp.where(has_failed(status), -jnp.inf, exact.value_of_match(match))
         return _Attempt(plan, match, value, end.steps, status.astype(jnp.int32))
 
-    return _package(pair, _best_of(attempt, restarts, together=restarts * origin.size <= _BATCH))
+    best, matches = _best_of(attempt, restarts, together=restarts * origin.size <= _BATCH)
+    if budget is not None:
+        budget = budget._replace(patience=jnp.where(has_failed(best.status), 0, budget.patience))
+        rows = best.match >= 0
+        cols = (best.match[:, None] == jnp.arange(len(rows), dtype=jnp.int32)[None]).any(0)
+        landscape = Landscape.of(exact, polytope, rows, cols)
+        match = evolve(landscape, matches.clip(0), jax.random.fold_in(root, restarts), budget)
+        best = best._replace(match=jnp.where(rows, match, -1))
+    return _package(pair, best)
 
 
-def _best_of(attempt: Callable[[Array], _Attempt], count: int, together: bool) -> _Attempt:
-    """The first of the attempts with the highest value."""
+def _best_of(
+    attempt: Callable[[Array], _Attempt], count: int, together: bool
+) -> tuple[_Attempt, Int[Array, "count n"]]:
+    """The first of the attempts with the highest value, and every match; its own for a failure."""
     if count == 1:
-        return attempt(jnp.int32(0))
-    if together:
-        attempts = jax.vmap(attempt)(jnp.arange(count))
-        return jax.tree.map(lambda part: part[attempts.value.argmax()], attempts)
+        best = attempt(jnp.int32(0))
+        return best, best.match[None]
 
-    def keep_better(index: Array, best: _Attempt) -> _Attempt:
+    def keep_better(best: _Attempt, index: Array) -> tuple[_Attempt, tuple[Array, Array]]:
         new = attempt(index)
-        return jax.tree.map(partial(jnp.where, (index == 0) | (new.value > best.value)), new, best)
+        choose = partial(jnp.where, (index == 0) | (new.value > best.value))
+        return jax.tree.map(choose, new, best), (new.match, new.status)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, jnp.int32(0)))
-    return lax.fori_loop(0, count, keep_better, blank)
+    indices = jnp.arange(count, dtype=jnp.int32)
+    if together:
+        attempts = jax.vmap(attempt)(indices)
+        best = jax.tree.map(lambda part: part[attempts.value.argmax()], attempts)
+        matches, statuses = attempts.match, attempts.status
+    else:
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, jnp.int32(0)))
+        best, (matches, statuses) = lax.scan(keep_better, blank, indices)
+    return best, jnp.where(has_failed(statuses)[:, None], best.match[None], matches)
 
 
 def _package(pair: Pair, best: _Attempt) -> Matching:

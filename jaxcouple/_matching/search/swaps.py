@@ -1,98 +1,91 @@
-"""Tabu search over pair swaps (after Taillard). One gradient gives the gain of every swap."""
+"""Φ as a function of permutations: what exchanging two nodes' partners gains, and changes."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcouple._matching.problem.adjacency import Table
 from jaxcouple._matching.problem.graphs import Graphs
 from jaxcouple._matching.problem.polytope import Polytope
 
-# The search takes at most this many swaps per node, on top of its patience.
-_LONGEST = 50
-# A value is trusted to this many roundings of its terms, and of the edges' largest gradient.
-_ROUNDINGS, _DRIFT = 2, 64
 
-
-class _Search(NamedTuple):
-    match: Int[Array, " n"]
-    gradient: Float[Array, "n n"]
-    resting: Int[Array, " n"]  # the step until which each node stays
-    record: Float[Array, ""]  # what a match must exceed to be better than the best
-    best: Int[Array, " n"]
-    found: Int[Array, ""]  # the step at which it was
-    steps: Int[Array, ""]
+def at(array: Array, *index: Array) -> Array:
+    """array[index], without the checks of range that would cost more than a swap's arithmetic."""
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _contrast(matrix: Array) -> Array:
     """(eᵢ − eₖ)ᵀ X (eᵢ − eₖ), for all i and k."""
-    return matrix.diagonal()[:, None] + matrix.diagonal() - matrix - matrix.T
+    return matrix.diagonal()[:, None] + matrix.diagonal()[None] - matrix - matrix.T
 
 
 def _plain(matrix: Array, nodes: Array) -> Array:
     """The matrix without its diagonal and its mean, whose size would round the gains away."""
-    pairs = nodes[:, None] & nodes & ~jnp.eye(len(nodes), dtype=bool)
+    pairs = nodes[:, None] & nodes[None] & ~jnp.eye(len(nodes), dtype=bool)
     mean = matrix.sum(where=pairs) / jnp.maximum(pairs.sum(dtype=matrix.dtype), 1)
     return jnp.where(pairs, matrix - mean, 0)
 
 
-def _best_pair(gains: Float[Array, "n n"]) -> Int[Array, " 2"]:
-    """The two nodes with the largest gain; if none may swap, one node twice."""
-    # On CPU, `argmax` over a matrix is far slower than `max`.
-    row = gains.max(1).argmax()
-    return jnp.where(gains[row].max() > -jnp.inf, jnp.stack([row, gains[row].argmax()]), 0)
+class Swap(NamedTuple):
+    """An exchange of partners. It lowers the gradient by a term u vᵀ for each edge direction."""
+
+    nodes: Int[Array, " 2"]
+    u: tuple[Array, Array]
+    v: tuple[Array, Array]
+    w: tuple[Array, Array]  # v at each node's partner, after the swap
+
+    def gradient(self, before: Float[Array, "n n"]) -> Float[Array, "n n"]:
+        return before - sum(jnp.outer(u, v) for u, v in zip(self.u, self.v, strict=True))
+
+    def gains(self, before: Float[Array, "n n"]) -> Float[Array, "n n"]:
+        """Right for the swaps that share no node with this one."""
+        terms = zip(self.u, self.w, strict=True)
+        return before + sum((u[:, None] - u[None]) * (w[:, None] - w[None]) for u, w in terms)
 
 
-def improve(
-    graphs: Graphs, polytope: Polytope, match: Array, key: Array, patience: int, active: Array
-) -> Array:
-    """The best match met before `patience` swaps bring none better. No single swap improves it."""
-    a, b, n = graphs.a.dense(), graphs.b.dense(), len(match)
-    nodes, free = jnp.arange(n, dtype=jnp.int32), polytope.p > 0
-    pairs, chosen = free[:, None] & free & (nodes[:, None] < nodes), match[:, None] == nodes
-    linear = jnp.outer(a.diagonal(), b.diagonal()) / 2
-    linear += 0 if graphs.similarity is None else graphs.similarity
-    a, b = _plain(a, chosen.any(1)), _plain(b, chosen.any(0))
-    bend_a, bend_b = _contrast(a) / 2, _contrast(b)
-    edges = Graphs(Table(a), Table(b), None, graphs.directed).edges(chosen.astype(a.dtype))
-    drift = _DRIFT * jnp.abs(edges).max()
+class Landscape(NamedTuple):
+    """Φ less a constant, as a function of the match. A node that takes no part may name any partner."""
 
-    def worth(match: Array, gradient: Array) -> tuple[Array, Array]:
-        """Φ less a constant, and its rounding error."""
-        terms = jnp.where(match >= 0, gradient[nodes, match] + linear[nodes, match], 0) / 2
-        return terms.sum(), jnp.finfo(a.dtype).eps * (_ROUNDINGS * jnp.abs(terms).sum() + drift)
+    a: Float[Array, "n n"]
+    b: Float[Array, "n n"]
+    linear: Float[Array, "n n"]  # the similarity and the self-loops; −inf at a forbidden pair
+    bend_a: Float[Array, "n n"]  # a swap's second-order term is a product of these two
+    bend_b: Float[Array, "n n"]
+    free: Bool[Array, " n"]  # the nodes that may move
 
-    # A node that has moved rests for up to n swaps. Two resting nodes swap only for a new best.
-    rests = jax.random.uniform(key, (patience, 2), jnp.float32) * (polytope.mass() + 2)
+    @classmethod
+    def of(cls, graphs: Graphs, polytope: Polytope, rows: Array, cols: Array) -> Self:
+        """`rows` and `cols` mark the nodes that take part."""
+        a, b = graphs.a.dense(), graphs.b.dense()
+        linear = jnp.outer(a.diagonal(), b.diagonal()) / 2
+        linear += 0 if graphs.similarity is None else graphs.similarity
+        a, b, free = _plain(a, rows), _plain(b, cols), polytope.p > 0
+        return cls(a, b, polytope.restrict(linear), _contrast(a) / 2, _contrast(b), free)
 
-    def swap(now: _Search) -> _Search:
-        match, awake, steps = now.match, now.resting <= now.steps, now.steps + 1
-        value, noise = worth(match, now.gradient)
-        better = value > now.record
-        record = jnp.where(better, value + noise, now.record)
-        gains = bend_a * bend_b[match][:, match] - _contrast(now.gradient[:, match])
-        permitted = pairs & (awake[:, None] | awake | (gains > record - value))
-        pair = _best_pair(jnp.where(permitted, gains, -jnp.inf))
-        (i, k), (x, y) = pair, match[pair]
-        inward = jnp.outer(a[:, i] - a[:, k], b[:, x] - b[:, y])
-        outward = jnp.outer(a[i] - a[k], b[x] - b[y])
-        rest = 1 + rests[steps % patience].astype(jnp.int32)
-        return _Search(
-            match=match.at[pair].set(match[pair[::-1]]),
-            gradient=now.gradient - (inward + outward) / 2,
-            resting=now.resting.at[pair].set(steps + rest),
-            record=record,
-            best=jnp.where(better, match, now.best),
-            found=jnp.where(better, steps, now.found),
-            steps=steps,
-        )
+    def edges(self, match: Int[Array, " n"]) -> Float[Array, "n n"]:
+        """The edges' part of the gradient."""
+        plan = jnp.eye(len(match), dtype=self.a.dtype)[match]
+        return Graphs(Table(self.a), Table(self.b), None).edges(plan)
 
-    def unfinished(now: _Search) -> Array:
-        return active & (now.steps < jnp.minimum(now.found, _LONGEST * n) + patience)
+    def gains(self, match: Array, gradient: Array, node: Array) -> Float[Array, " n"]:
+        """Of swapping `node` with each other node; −inf where either may not move."""
+        nodes, partner = jnp.arange(len(match), dtype=match.dtype), at(match, node)
+        bend = at(self.bend_a, node) * at(self.bend_b, partner, match)
+        there = at(gradient, node, match) - at(gradient, node, partner)
+        back = at(gradient, nodes, partner) - at(gradient, nodes, match)
+        movable = self.free & at(self.free, node) & (nodes != node)
+        return jnp.where(movable, bend + there + back, -jnp.inf)
 
-    zero, lowest = jnp.int32(0), jnp.asarray(-jnp.inf, a.dtype)
-    start = _Search(match, polytope.restrict(edges + linear), 0 * nodes, lowest, match, zero, zero)
-    return lax.while_loop(unfinished, swap, start).best
+    def swap(self, match: Array, i: Array, k: Array) -> tuple[Int[Array, " n"], Swap]:
+        """The match with the partners of i and k exchanged, and what that changes."""
+        a, b, x, y = self.a, self.b, at(match, i), at(match, k)
+        u = (at(a, i) - at(a, k)) / 2, (at(a.T, i) - at(a.T, k)) / 2
+        v = at(b, x) - at(b, y), at(b.T, x) - at(b.T, y)
+        match = exchanged(match, i, k)
+        return match, Swap(jnp.stack([i, k]), u, v, (at(v[0], match), at(v[1], match)))
+
+
+def exchanged(match: Int[Array, " n"], i: Array, k: Array) -> Int[Array, " n"]:
+    nodes = jnp.arange(len(match), dtype=i.dtype)
+    return jnp.where(nodes == i, at(match, k), jnp.where(nodes == k, at(match, i), match))
