@@ -22,8 +22,9 @@ _FILES = {
     "Facebook 25%": ("graphs/facebook0", "graphs/facebook25"),
     "ca-GrQc 95%": ("graphs/ca-GrQc", "graphs/ca-GrQc"),
     "inf-power 95%": ("graphs/inf-power", "graphs/inf-power"),
+    "AstroPh 95%": ("graphs/CA-AstroPh", "graphs/CA-AstroPh"),
 }
-GENERATED, SMALL, LARGE = "scale-free 20%", tuple(_FILES)[:-3], tuple(_FILES)[-3:]
+GENERATED, SMALL, LARGE = "scale-free 20%", tuple(_FILES)[:-4], tuple(_FILES)[-4:-1]
 
 
 class Planted(NamedTuple):
@@ -45,10 +46,13 @@ class Planted(NamedTuple):
         return float(np.mean(match == self.truth)), found / true
 
 
-def planted(data: Path | None, name: str) -> Planted:
-    """A pair by its name. Connectomes are directed and weighted, and the others are neither."""
+def planted(data: Path | None, name: str, seed: int = 0) -> Planted:
+    """A pair by its name. Connectomes are directed and weighted, and the others are neither.
+
+    The seed draws the noise, where the files do not hold it.
+    """
     if name == GENERATED:
-        a, b, truth = noisy_network(np.random.default_rng(0), 1000, 0.2)
+        a, b, truth = noisy_network(np.random.default_rng(seed), 1000, 0.2)
         return Planted(csr_array(a), csr_array(b), truth)
     lists = [np.loadtxt(data / f"{file}.txt", dtype=np.int32) for file in _FILES[name]]
     size = max(edges[:, :2].max() for edges in lists) + 1
@@ -63,9 +67,52 @@ def planted(data: Path | None, name: str) -> Planted:
         a, b = a.log1p(), b.log1p()
     if name.endswith("95%"):
         upper = triu(b).tocoo()
-        kept = np.random.default_rng(0).random(upper.nnz) < 0.95
+        kept = np.random.default_rng(seed).random(upper.nnz) < 0.95
         b = graph(np.transpose(upper.coords)[kept])
     return Planted(a, b, np.arange(size))
+
+
+def _undirected(size: int, ends: np.ndarray) -> csr_array:
+    """The simple graph with these edges."""
+    ends = ends[ends[:, 0] != ends[:, 1]]
+    matrix = csr_array((np.ones(len(ends)), ends.T.astype(np.int32)), (size, size))
+    return (matrix + matrix.T > 0).astype(np.float32)
+
+
+def thinned(graph: csr_array, keep: float, rng: np.random.Generator) -> csr_array:
+    """An undirected graph with each edge kept at this rate."""
+    ends = np.transpose(triu(graph).tocoo().coords)
+    return _undirected(graph.shape[0], ends[rng.random(len(ends)) < keep])
+
+
+def samples(graph: csr_array, keep: tuple[float, float], seed: int) -> Planted:
+    """Two independent samples of a graph's edges, the second shuffled."""
+    rng = np.random.default_rng([seed, 1])
+    a, b = (thinned(graph, rate, rng) for rate in keep)
+    return Planted(a, b, np.arange(graph.shape[0])).shuffled(seed)
+
+
+def correlated(size: int, degree: float, keep: float, seed: int) -> Planted:
+    """Two samples of one Erdős-Rényi graph, each of this mean degree."""
+    rng = np.random.default_rng([seed, 0])
+    ends = rng.integers(size, size=(rng.poisson(size * degree / keep / 2), 2))
+    return samples(_undirected(size, ends), (keep, keep), seed)
+
+
+def uniform(kind: str, size: int, seed: int) -> csr_array:
+    """A graph whose nodes look alike. A lattice or torus needs a square size."""
+    import networkx as nx
+
+    side = round(size**0.5)
+    graph = {
+        "3-regular": lambda: nx.random_regular_graph(3, size, seed),
+        "10-regular": lambda: nx.random_regular_graph(10, size, seed),
+        "ring": lambda: nx.cycle_graph(size),
+        "lattice": lambda: nx.grid_2d_graph(side, side),
+        "torus": lambda: nx.grid_2d_graph(side, side, periodic=True),
+        "tree": lambda: nx.random_labeled_tree(size, seed=seed),
+    }[kind]()
+    return _undirected(size, np.array(nx.convert_node_labels_to_integers(graph).edges))
 
 
 class Instance(NamedTuple):

@@ -1,0 +1,100 @@
+"""`align`: check the input, pose the problem, search, and name the pairs."""
+
+import logging
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+from scipy import sparse
+
+from jaxcouple.networks import _memory
+from jaxcouple.networks._alignment import Alignment, conservation
+from jaxcouple.networks._graphs import as_network
+from jaxcouple.networks._known import as_seeds, as_similarity
+from jaxcouple.networks._problem import Found, Problem
+from jaxcouple.networks._rewiring import rewired
+from jaxcouple.networks._search import search
+
+_log = logging.getLogger(__package__)
+# Every budget grows with the effort. Beyond this, a search would as good as hang.
+_MOST_EFFORT = 1000
+
+
+def align(
+    a: Any,
+    b: Any,
+    *,
+    seeds: Any = None,
+    similarity: Any = None,
+    effort: float = 1.0,
+    chance: bool = False,
+    key: Array | None = None,
+) -> Alignment:
+    """Match the nodes of two networks, by whichever route reaches the best objective.
+
+    The objective is that of `match_graphs`, ½ Σ a[i,j] b[m(i),m(j)] + Σ similarity[i,m(i)], and
+    every node of the smaller graph is matched. It runs on the host, so not under `jit`. Each step
+    is logged to `jaxcouple.networks` at level INFO.
+
+    Args:
+        a: A networkx graph, a labelled pandas adjacency table, a SciPy, NumPy or JAX matrix, the
+            matrix and names that `read_graph` returns, or the path of an undirected graph. It may
+            be directed and weighted. The nodes of a bare matrix are named 0, 1, 2 and so on.
+        b: Another, of any size and kind.
+        seeds: Known pairs: a mapping from names in `a` to names in `b`, or the position in `b` of
+            each node's partner, with −1 where it is unknown.
+        similarity: An m×n reward for each pair, dense or sparse, or a table labelled with the
+            nodes' names. −inf forbids a pair.
+        effort: Scales the search's budgets, from 0 to 1000. At 0 only the first routes run.
+        chance: Whether to search again, against `b` rewired at random, for `Alignment.chance`.
+        key: A JAX random key. By default it is fixed.
+
+    Raises:
+        ValueError: if an argument is wrong, the graphs would not fit in memory, or no match is
+            found that avoids the forbidden pairs.
+
+    Example:
+        >>> import networkx as nx
+        >>> from jaxcouple.networks import align
+        >>> a = nx.DiGraph([("ann", "bob"), ("bob", "cy")])
+        >>> result = align(a, nx.DiGraph([(20, 30), (10, 20)]))
+        >>> result.pairs, result.conserved
+        ({'ann': 10, 'bob': 20, 'cy': 30}, 1.0)
+    """
+    effort, rng = _as_effort(effort), _generator(key)
+    first, second = as_network("a", a), as_network("b", b)
+    known, rewards = as_seeds(seeds, first, second), as_similarity(similarity, first, second)
+    _memory.check_sparse(first.edges, second.edges, rewards)
+
+    def solve(other: sparse.csr_array) -> tuple[Found, str]:
+        problem = Problem.of(first.edges, other, rewards, known)
+        found, route = search(problem, effort, key, rng)
+        return problem.cropped(found), route
+
+    (match, confidence), route = solve(second.edges)
+    conserved, agreement = conservation(first.edges, second.edges, match)
+    level = None
+    if chance:
+        _log.info("rewiring, for the chance level")
+        other = rewired(second.edges, rng)
+        level = conservation(first.edges, other, solve(other)[0].match)[0]
+    pairs = {first.names[i]: second.names[j] for i, j in enumerate(match.tolist()) if j >= 0}
+    return Alignment(match, pairs, confidence, conserved, agreement, route, level)
+
+
+def _as_effort(effort: Any) -> float:
+    value = effort.item() if getattr(effort, "shape", None) == () else effort
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) <= _MOST_EFFORT:
+        raise ValueError(f"effort is {effort!r}; it needs a number from 0 to {_MOST_EFFORT}.")
+    return float(value)
+
+
+def _generator(key: Array | None) -> np.random.Generator:
+    if key is None:
+        return np.random.default_rng(0)
+    try:
+        return np.random.default_rng(np.asarray(jax.random.bits(key, (4,), np.uint32)))
+    except (TypeError, ValueError):
+        raise ValueError(f"key is {key!r}; it needs one key, as jax.random.key(0) gives.") from None

@@ -1,0 +1,62 @@
+"""The result of `align`, and its measures of quality."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import sparse
+
+from jaxcouple.networks._problem import entries
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Alignment:
+    """A match between two networks, and how good it is. Arrays follow the nodes of `a`.
+
+    Attributes:
+        match: The position in `b` of each node's partner, or −1.
+        pairs: The same by name, without the unmatched nodes.
+        confidence: The winning route's plan at each pair, 1 where it has no plan, and 0 when
+            unmatched. It is the plan's sharpness, not a probability of being right.
+        conserved: The share of `a`'s edge weight, in absolute value, that lands on edges of `b`.
+        agreement: The same for the edges at each node. It is 0 at an unmatched node, and 1 at a
+            matched one that has no edges.
+        route: A line on what was run.
+        chance: With `chance=True`, the `conserved` that the same search reaches against `b`
+            rewired at random with its degrees kept. Otherwise None.
+    """
+
+    match: Int[np.ndarray, " m"]
+    pairs: dict[Hashable, Hashable]
+    confidence: Float[np.ndarray, " m"]
+    conserved: float
+    agreement: Float[np.ndarray, " m"]
+    route: str
+    chance: float | None
+
+    def __repr__(self) -> str:
+        chance = "" if self.chance is None else f", {self.chance:.1%} by chance"
+        return (
+            f"Alignment({len(self.pairs)} of {len(self.match)} nodes matched, "
+            f"{self.conserved:.1%} of the edge weight conserved{chance};\n  {self.route})"
+        )
+
+
+Alignment.__module__ = "jaxcouple.networks"  # so that a pickle does not name a private file
+
+
+def conservation(
+    a: sparse.csr_array, b: sparse.csr_array, match: Int[np.ndarray, " m"]
+) -> tuple[float, Float[np.ndarray, " m"]]:
+    """`conserved` and `agreement`. An undirected edge counts once, as a self-loop does."""
+    edges = (a if (a != a.T).nnz else sparse.triu(a)).tocoo()
+    i, j = edges.row, edges.col
+    weights = np.abs(edges.data) / np.abs(edges.data).max(initial=0)
+    kept = weights * ((match[i] >= 0) & (match[j] >= 0) & (entries(b, match[i], match[j]) != 0))
+    part, whole = (
+        np.bincount(i, x, len(match)) + np.bincount(j, x * (i != j), len(match))
+        for x in (kept, weights)
+    )
+    agreement = np.divide(part, whole, out=np.ones(len(match)), where=whole > 0) * (match >= 0)
+    return float(kept.sum() / weights.sum()) if edges.nnz else 1.0, agreement

@@ -1,0 +1,142 @@
+"""The one place that chooses: which routes to try, in what order, and when to stop."""
+
+import itertools
+import logging
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+from jaxtyping import Array
+
+from jaxcouple.networks import _memory
+from jaxcouple.networks._problem import Found, Problem
+from jaxcouple.networks._routes import beliefs, cycles, dense, landmarks, repair
+from jaxcouple.networks._routes.crossover import combine
+from jaxcouple.networks._routes.growth import grow
+from jaxcouple.networks._routes.refinement import refine
+
+_log = logging.getLogger(__package__)
+
+# Up to this many nodes `match_graphs` goes first. Beyond, growth and repair take less time.
+_SMALL = 2000
+# At effort 1, no route takes more memory than this. That keeps each to a few minutes, too.
+_DENSE_BYTES, _BELIEF_BYTES = 8e9, 1.5e9
+# Within this share of the bound, only repair has anything left to gain.
+_NEAR = 0.01
+# A match is no luck with this much evidence; or with less, if it also keeps this share of the edges.
+_CERTAIN, _LIKELY, _KEPT = 1.5, 1.2, 0.8
+# Repair takes up to this many rounds, and ends after this many that each gain less than this share.
+_REPAIRS, _IDLE, _STALLED = 30, 2, 1e-4
+# A round solves a block for this many nodes, but at least and at most so many blocks.
+_NODES_A_BLOCK, _FEWEST_BLOCKS, _MOST_BLOCKS = 1500, 1, 8
+
+
+class _Search:
+    """The best match so far, and how it was reached."""
+
+    def __init__(self, problem: Problem, effort: float, rng: np.random.Generator) -> None:
+        self.problem, self.effort, self.rng = problem, effort, rng
+        self.best: Found | None = None
+        self.value, self.winner = -math.inf, ""
+        self.tried: dict[str, None] = {}
+
+    def within(self, share: float) -> bool:
+        """Whether the objective is this near to its bound."""
+        bound = self.problem.bound
+        return self.value >= bound - max(share, 1e-12) * abs(bound) - self.problem.rounding
+
+    def convinced(self) -> bool:
+        if self.best is None or self.within(_NEAR):
+            return self.best is not None
+        kept, evidence = self.problem.overlap(self.best.match)
+        return evidence > (_LIKELY if kept > _KEPT else _CERTAIN)
+
+    def affords(self, needed: float, limit: float) -> bool:
+        return needed <= min(limit * self.effort, _memory.available())
+
+    def run(self, name: str, route: Callable[[], Found | None]) -> Found | None:
+        """Try a route, and keep whatever part of its match is better."""
+        _log.info(name)
+        if (found := route()) is None:
+            return None
+        self.tried[name] = None
+        if self.best is None or self.problem.value(found.match) > self.value + self.problem.rounding:
+            self.winner, parents = name, (found, self.best or found)
+        else:
+            parents = self.best, found
+        self.best = combine(self.problem, *parents)
+        self.value = self.problem.value(self.best.match)
+        return found
+
+    def mend(self) -> None:
+        """Repair the best match, while that pays."""
+        problem, idle = self.problem, 0
+        blocks = min(max(problem.size // _NODES_A_BLOCK, _FEWEST_BLOCKS), _MOST_BLOCKS)
+        for _ in range(round(_REPAIRS * max(self.effort, 1))):
+            if self.best is None or self.within(0) or idle >= _IDLE * max(self.effort, 1):
+                return
+            _log.info("repair")
+            self.tried["repair"] = None
+            self.best = repair.repair(problem, self.best, blocks, self.rng)
+            before, self.value = self.value, problem.value(self.best.match)
+            idle = 0 if self.value > before + _STALLED * abs(problem.bound) else idle + 1
+
+    def further_routes(self) -> Iterator[tuple[str, Callable[[], Found | None]]]:
+        """Those that suit the graphs and the budget. Each is chosen after the last has run."""
+        problem, effort, rng = self.problem, self.effort, self.rng
+        anneal = partial(dense.anneal, problem, dense.new_key(rng))
+        fits = self.affords(_memory.dense_bytes(problem.size), _DENSE_BYTES)
+        # A lattice that is matched in patches keeps enough edges to convince.
+        if fits and landmarks.is_spatial(problem):
+            for hint in itertools.islice(landmarks.landmark_hints(problem), math.ceil(effort)):
+                yield "match_graphs from landmarks", partial(anneal, hint)
+
+        uniform = cycles.is_uniform(problem)
+        if not self.convinced() and self.affords(beliefs.bytes_needed(problem), _BELIEF_BYTES):
+            counts = cycles.cycle_hint(problem) if uniform else None
+            yield "belief propagation", partial(beliefs.propagate, problem, effort, counts)
+        if not self.convinced() and fits and uniform:
+            yield "match_graphs from cycle counts", partial(anneal, cycles.cycle_hint(problem))
+        if not self.convinced() and dense.TINY < problem.size <= _SMALL:
+            yield "growth", partial(grow, problem, rng)
+        for _ in range(math.ceil(effort) - 1):
+            if fits and problem.size <= _SMALL:
+                yield "match_graphs", partial(dense.anneal, problem, dense.new_key(rng))
+            else:
+                yield "growth", partial(grow, problem, rng)
+
+    def route(self) -> str:
+        others = ", ".join(name for name in self.tried if name != self.winner)
+        optimal = "; optimal" if self.within(0) else ""
+        return self.winner + (f" (also run: {others})" if others else "") + optimal
+
+
+def search(
+    problem: Problem, effort: float, key: Array | None, rng: np.random.Generator
+) -> tuple[Found, str]:
+    """The best match that the routes reach, and a line on what was run."""
+    state, size, memory = _Search(problem, effort, rng), problem.size, _memory.dense_bytes(problem.size)
+    anneal = partial(dense.anneal, problem, key)
+    state.run("exact refinement", partial(refine, problem, effort, rng))
+    if not state.within(0):
+        if size <= _SMALL and memory <= _memory.available():
+            if state.run("match_graphs", anneal) is None:
+                raise ValueError("every match that keeps the seeds has a pair that similarity forbids.")
+        else:
+            state.run("growth", partial(grow, problem, rng))
+            state.mend()
+            if not state.within(_NEAR) and state.affords(memory, _DENSE_BYTES):
+                state.run("match_graphs", anneal)
+
+    if effort > 0 and not state.within(_NEAR if effort <= 1 else 0):
+        for name, route in state.further_routes():
+            state.run(name, route)
+            if state.within(0):
+                break
+        # The tabu search of a tiny graph, and a clear win for `match_graphs`, leave little to mend.
+        if size > dense.TINY and (state.tried.keys() != {"match_graphs"} or effort > 1):
+            state.mend()
+    if state.best is None or state.value == -math.inf:
+        raise ValueError("no match was found that avoids the pairs that similarity forbids.")
+    return state.best, state.route()
