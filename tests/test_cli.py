@@ -1,4 +1,4 @@
-"""`jaxcouple match`, called in process. Every solve has the same shapes, to compile once."""
+"""`jaxcouple match`, called in process. Its graphs are tiny, and so share a compilation."""
 
 import csv
 import io
@@ -10,11 +10,14 @@ import threading
 from pathlib import Path
 
 import jax
+import networkx as nx
 import pytest
 
 import jaxcouple as jc
-from jaxcouple._cli import main, memory
+from jaxcouple import networks
+from jaxcouple._cli import main
 from jaxcouple._cli.output import as_text
+from jaxcouple.networks import _memory as memory
 
 # A weighted graph with no symmetry, and a renamed part of it.
 A = "ann,bob,1\nbob,=1+1,2\n=1+1,Zoë,3\nZoë,ann,4\nZoë,bob,5\nann,spare,0.1\n"
@@ -43,6 +46,7 @@ def calls(monkeypatch):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(jc, "match_graphs", stop)
+    monkeypatch.setattr(networks, "align", stop)
     return seen
 
 
@@ -58,18 +62,20 @@ def untouched():
     return files == {"a.csv", "b.txt", "out.csv"} and Path("out.csv").read_text() == "old"
 
 
-def test_pairs_go_to_standard_output_and_the_summary_to_standard_error(capsys):
-    assert main(COMMAND) == 0
+@pytest.mark.parametrize("method", [[], ["--method", "annealed"]])
+def test_pairs_go_to_standard_output_and_the_summary_to_standard_error(capsys, method):
+    assert main([*COMMAND, *method]) == 0
     out, err = capsys.readouterr()
     assert pairs(out) == TRUTH
     assert "5 of 6 conserved" in err and "CONVERGED" in err and re.search(r"time +[\d.]+ s", err)
-    assert "\r" not in err
+    assert "\r" not in err and ("route   match_graphs" in err) == (not method)
 
 
+@pytest.mark.parametrize("method", ["auto", "annealed"])
 @pytest.mark.parametrize("scale", ["e300", "e-300"])
-def test_weights_beyond_float32(capsys, scale):
+def test_weights_beyond_float32(capsys, scale, method):
     Path("a.csv").write_text(A.replace("\n", f"{scale}\n"), encoding="utf-8")
-    assert main(COMMAND) == 0
+    assert main([*COMMAND, "--method", method]) == 0
     assert pairs(capsys.readouterr().out) == TRUTH
 
 
@@ -161,7 +167,7 @@ def test_graphs_too_large_for_memory(capsys, calls, monkeypatch):
     Path("none").write_text("max\n")
     monkeypatch.setattr(memory, "_BOUNDS", [(f, r"(\d+)", 1) for f in ["none", "limit", "absent"]])
     Path("b.txt").write_text("%%MatrixMarket matrix coordinate pattern general\n100000 100000 0\n")
-    assert main(COMMAND) == 1 and not calls
+    assert main([*COMMAND, "--method", "annealed"]) == 1 and not calls
     needed = memory._PEAK_MATRICES * 40
     assert f"needs about {needed:,.1f} GB of memory, but 2.0 GB" in capsys.readouterr().err
 
@@ -172,6 +178,81 @@ def test_options_reach_the_solver(calls, name):
     (call,) = calls
     assert type(call["method"]) is getattr(jc, name)
     assert (call["a"].nnz, call["b"].nnz, call["a"].dtype) == (5, 4, "float32")
+
+
+def test_options_reach_align(calls):
+    main([*COMMAND, "--effort", "2.5", "--chance"])
+    assert (calls[0]["effort"], calls[0]["chance"]) == (2.5, True)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--effort", "-1"], "effort is -1.0"),
+        (["--effort", "nan"], "effort is nan"),
+        (["--effort", "2", "--method", "fram"], "need --method auto"),
+        (["--chance", "--method", "annealed"], "need --method auto"),
+        (["--columns", "0"], "two or three titles"),
+        (["--columns", "0,,2"], "two or three titles"),
+    ],
+)
+def test_wrong_options(capsys, calls, arguments, message):
+    with pytest.raises(SystemExit, match="2"):
+        main([*COMMAND, *arguments])
+    assert message in capsys.readouterr().err and not calls
+
+
+@pytest.mark.parametrize(
+    ("arguments", "weights"),
+    [
+        (["--columns", 'from,to,"km, by road"'], {7, 9}),
+        (["--columns", "1, 2, 0"], {3, 4}),
+        (["--columns", "from,to"], {1}),
+        (["--columns", "1,2,0", "--unweighted"], {1}),
+        (["--unweighted"], {1}),
+    ],
+)
+def test_columns_and_unweighted(calls, arguments, weights):
+    Path("a.csv").write_text('weight,from,to,"km, by road"\n3,x,y,7\n4,y,z,9\n')
+    main(["match", "a.csv", "a.csv", *arguments])
+    for graph in (calls[0]["a"], calls[0]["b"]):
+        assert graph.shape == (3, 3) and graph.nnz == 4 and set(graph.data) == weights
+
+
+@pytest.mark.parametrize(("end", "seeds"), [("3.0", "1.0,40.0\n"), ("3.5", "1,4.0e+01\n")])
+def test_ids_saved_as_floats_name_the_same_nodes(capsys, end, seeds):
+    Path("a.csv").write_text(f"1.0,2.0\n2.0,{end}\n")
+    Path("seeds.csv").write_text(seeds)
+    assert main([*COMMAND, "--seeds", "seeds.csv"]) == 0
+    assert next(iter(pairs(capsys.readouterr().out).values())) == "40"
+
+
+@pytest.mark.parametrize(("seed", "verdict"), [(0, "is: better than"), (1, "is: no better than")])
+def test_the_command_says_whether_a_match_is_chance(capsys, seed, verdict):
+    for name, draw in {"a.csv": 0, "b.txt": seed}.items():
+        nx.write_edgelist(nx.gnm_random_graph(60, 200, draw), name, data=False)
+    assert main([*COMMAND, "--chance"]) == 0
+    err = capsys.readouterr().err
+    assert f"{verdict} chance" in err and ("could be chance" in err) == (seed == 1)
+
+
+def test_progress_names_the_route(capsys, monkeypatch):
+    shown, draw = threading.Event(), sys.stderr.write
+
+    def write(text):
+        if "(match_graphs): " in text:
+            shown.set()
+        return draw(text)
+
+    def wait(*_, **__):
+        shown.wait(30)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr(sys.stderr, "write", write)
+    monkeypatch.setattr(jc, "match_graphs", wait)
+    main(COMMAND)
+    assert shown.is_set()
 
 
 def test_equal_files_do_not_reach_the_solver_in_equal_order(calls):

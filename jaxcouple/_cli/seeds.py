@@ -1,20 +1,27 @@
 """The file of known pairs."""
 
+from collections import Counter
+
 import numpy as np
 
 from jaxcouple._cli.output import HEADER, as_text
+from jaxcouple.io._names import canonical
 from jaxcouple.io._table import read_table
 from jaxcouple.io._text import NUMBER, TextFile
 
 _SIDES = ("first", "second")
 
 
+def _index(names: list[str]) -> dict[str, int]:
+    """Each node by its name, as the output spells it, and as a whole id if it is the only such."""
+    whole = Counter(map(canonical, names))
+    index = {canonical(name): i for i, name in enumerate(names) if whole[canonical(name)] == 1}
+    return index | {spell(name): i for spell in (str, as_text) for i, name in enumerate(names)}
+
+
 def read_seeds(file: TextFile, names_a: list[str], names_b: list[str]) -> np.ndarray:
     """The index of each node's known partner, or −1. The command's own output is accepted."""
-    index_a, index_b = (
-        {spell(name): i for spell in (str, as_text) for i, name in enumerate(names)}
-        for names in (names_a, names_b)
-    )
+    index_a, index_b = _index(names_a), _index(names_b)
     rows, delimiter = read_table(file)
     if rows and [field.lower() for field in rows[0][1]] == HEADER:
         rows = [(line, fields[:2]) for line, fields in rows[1:] if any(fields[1:2])]
@@ -29,10 +36,12 @@ def read_seeds(file: TextFile, names_a: list[str], names_b: list[str]) -> np.nda
     for line, fields in rows:
         if len(fields) != 2:
             raise file.error(line, f"expected two names, but found {delimiter.join(fields)!r}.")
+        nodes = []
         for name, index, side in zip(fields, (index_a, index_b), _SIDES, strict=True):
-            if name not in index:
+            if (node := index.get(name, index.get(canonical(name)))) is None:
                 raise file.error(line, f"the {side} graph has no node {name!r}.")
-        pair = index_a[fields[0]], index_b[fields[1]]
+            nodes.append(node)
+        pair = nodes[0], nodes[1]
         for name, node, side in zip(fields, pair, _SIDES, strict=True):
             earlier, other = taken.setdefault((side, node), (line, pair))
             if other != pair:

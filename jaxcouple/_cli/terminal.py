@@ -1,6 +1,8 @@
 """What a person at a terminal needs during a long call: a clock, and a Ctrl-C that works."""
 
 import contextlib
+import logging
+import shutil
 import signal
 import sys
 import threading
@@ -11,28 +13,52 @@ from collections.abc import Iterator
 _TICK = 0.1
 
 
+class _Latest(logging.Handler):
+    """The step that the library last logged."""
+
+    step = ""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.step = f" ({record.getMessage()})"
+
+
+@contextlib.contextmanager
+def _listening() -> Iterator[_Latest]:
+    logger, latest = logging.getLogger("jaxcouple"), _Latest()
+    level = logger.level
+    logger.addHandler(latest)
+    logger.setLevel(logging.INFO)
+    try:
+        yield latest
+    finally:
+        logger.setLevel(level)
+        logger.removeHandler(latest)
+
+
 @contextlib.contextmanager
 def phase(name: str) -> Iterator[None]:
-    """Show `name` and a running clock, if standard error is a terminal."""
+    """Show `name`, the current step and a running clock, if standard error is a terminal."""
     if not sys.stderr.isatty():
         yield
         return
     start, done = time.perf_counter(), threading.Event()
 
-    def draw() -> None:
+    def draw(latest: _Latest) -> None:
         line = ""
         while not line or not done.wait(_TICK):
-            line = f"{name}: {time.perf_counter() - start:.1f} s"
+            line = f"{name}{latest.step}: {time.perf_counter() - start:.1f} s".ljust(len(line))
+            line = line[-(shutil.get_terminal_size().columns - 1) :]  # a wrapped line would scroll
             print(f"\r{line}", end="", file=sys.stderr, flush=True)
         print(f"\r{' ' * len(line)}\r", end="", file=sys.stderr, flush=True)
 
-    clock = threading.Thread(target=draw, daemon=True)
-    clock.start()
-    try:
-        yield
-    finally:
-        done.set()
-        clock.join()
+    with _listening() as latest:
+        clock = threading.Thread(target=draw, args=[latest], daemon=True)
+        clock.start()
+        try:
+            yield
+        finally:
+            done.set()
+            clock.join()
 
 
 @contextlib.contextmanager

@@ -63,7 +63,7 @@ def align(
         >>> result.pairs, result.conserved
         ({'ann': 10, 'bob': 20, 'cy': 30}, 1.0)
     """
-    effort, rng = _as_effort(effort), _generator(key)
+    effort, rng = as_effort(effort), _generator(key)
     first, second = as_network("a", a), as_network("b", b)
     known, rewards = as_seeds(seeds, first, second), as_similarity(similarity, first, second)
     _memory.check_sparse(first.edges, second.edges, rewards)
@@ -84,7 +84,7 @@ def align(
     return Alignment(match, pairs, confidence, conserved, agreement, route, level)
 
 
-def _as_effort(effort: Any) -> float:
+def as_effort(effort: Any) -> float:
     value = effort.item() if getattr(effort, "shape", None) == () else effort
     if not isinstance(value, numbers.Real) or not 0 <= float(value) <= _MOST_EFFORT:
         raise ValueError(f"effort is {effort!r}; it needs a number from 0 to {_MOST_EFFORT}.")

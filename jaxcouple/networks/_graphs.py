@@ -65,7 +65,9 @@ def _from_networkx(name: str, graph: Any) -> tuple[sparse.coo_array, list[Hashab
             weights.append(float(weight))
         except (TypeError, ValueError):
             edge = f"the edge from {source!r} to {target!r}"
-            raise ValueError(f"in {name}, {edge} has weight {weight!r}; it needs a number.") from None
+            raise ValueError(
+                f"in {name}, {edge} has weight {weight!r}; it needs a number."
+            ) from None
         ends.append((index[source], index[target]))
     matrix = sparse.coo_array((weights, np.array(ends, int).reshape(-1, 2).T), (len(index),) * 2)
     if not graph.is_directed():
@@ -116,6 +118,6 @@ def as_network(name: str, graph: Any) -> Network:
         k = np.isfinite(edges.data).argmin()
         edge = f"the edge from {labels[edges.row[k]]!r} to {labels[edges.col[k]]!r}"
         raise ValueError(
-            f"in {name}, {edge} has weight {edges.data[k]}; it needs a finite one, or 0 for no edge."
+            f"in {name}, {edge} has weight {edges.data[k]}; it needs a number, or 0 for none."
         )
     return Network(matrix, labels)

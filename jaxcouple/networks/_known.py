@@ -56,7 +56,10 @@ def as_similarity(similarity: Any, a: Network, b: Network) -> Similarity | None:
         return None
     matrix, shape = as_real("similarity", similarity), (len(a.names), len(b.names))
     if is_table(similarity):
-        labels = distinct("similarity", similarity.index), distinct("similarity", similarity.columns)
+        labels = (
+            distinct("similarity", similarity.index),
+            distinct("similarity", similarity.columns),
+        )
         rows = _places(labels[0], a.names, "similarity: a has no node")
         cols = _places(labels[1], b.names, "similarity: b has no node")
         given, matrix = matrix, np.zeros(shape)
@@ -64,5 +67,7 @@ def as_similarity(similarity: Any, a: Network, b: Network) -> Similarity | None:
     if matrix.shape != shape:
         raise ValueError(f"similarity has shape {matrix.shape}; it needs shape {shape}.")
     if not ((matrix.data if sparse.issparse(matrix) else matrix) < np.inf).all():
-        raise ValueError("similarity holds NaN or +inf; it needs numbers, or -inf to forbid a pair.")
+        raise ValueError(
+            "similarity holds NaN or +inf; it needs numbers, or -inf to forbid a pair."
+        )
     return matrix

@@ -20,11 +20,13 @@ _log = logging.getLogger(__package__)
 
 # Up to this many nodes `match_graphs` goes first. Beyond, growth and repair take less time.
 _SMALL = 2000
+# A graph of this few nodes is nowhere like a tree, which belief propagation assumes.
+_FEW = 32
 # At effort 1, no route takes more memory than this. That keeps each to a few minutes, too.
 _DENSE_BYTES, _BELIEF_BYTES = 8e9, 1.5e9
 # Within this share of the bound, only repair has anything left to gain.
 _NEAR = 0.01
-# A match is no luck with this much evidence; or with less, if it also keeps this share of the edges.
+# A match is no luck with this much evidence; or with less, if it keeps this share of the edges.
 _CERTAIN, _LIKELY, _KEPT = 1.5, 1.2, 0.8
 # Repair takes up to this many rounds, and ends after this many that each gain less than this share.
 _REPAIRS, _IDLE, _STALLED = 30, 2, 1e-4
@@ -61,7 +63,10 @@ class _Search:
         if (found := route()) is None:
             return None
         self.tried[name] = None
-        if self.best is None or self.problem.value(found.match) > self.value + self.problem.rounding:
+        if (
+            self.best is None
+            or self.problem.value(found.match) > self.value + self.problem.rounding
+        ):
             self.winner, parents = name, (found, self.best or found)
         else:
             parents = self.best, found
@@ -93,7 +98,8 @@ class _Search:
                 yield "match_graphs from landmarks", partial(anneal, hint)
 
         uniform = cycles.is_uniform(problem)
-        if not self.convinced() and self.affords(beliefs.bytes_needed(problem), _BELIEF_BYTES):
+        trees = problem.size > _FEW and self.affords(beliefs.bytes_needed(problem), _BELIEF_BYTES)
+        if not self.convinced() and trees:
             counts = cycles.cycle_hint(problem) if uniform else None
             yield "belief propagation", partial(beliefs.propagate, problem, effort, counts)
         if not self.convinced() and fits and uniform:
@@ -108,21 +114,29 @@ class _Search:
 
     def route(self) -> str:
         others = ", ".join(name for name in self.tried if name != self.winner)
-        optimal = "; optimal" if self.within(0) else ""
-        return self.winner + (f" (also run: {others})" if others else "") + optimal
+        line = self.winner + (f" (also run: {others})" if others else "")
+        if self.within(0):
+            return f"{line}; optimal"
+        return line if self.convinced() else f"{line}; could be chance"
 
 
 def search(
     problem: Problem, effort: float, key: Array | None, rng: np.random.Generator
 ) -> tuple[Found, str]:
     """The best match that the routes reach, and a line on what was run."""
-    state, size, memory = _Search(problem, effort, rng), problem.size, _memory.dense_bytes(problem.size)
+    state, size, memory = (
+        _Search(problem, effort, rng),
+        problem.size,
+        _memory.dense_bytes(problem.size),
+    )
     anneal = partial(dense.anneal, problem, key)
     state.run("exact refinement", partial(refine, problem, effort, rng))
     if not state.within(0):
         if size <= _SMALL and memory <= _memory.available():
             if state.run("match_graphs", anneal) is None:
-                raise ValueError("every match that keeps the seeds has a pair that similarity forbids.")
+                raise ValueError(
+                    "every match that keeps the seeds has a pair that similarity forbids."
+                )
         else:
             state.run("growth", partial(grow, problem, rng))
             state.mend()

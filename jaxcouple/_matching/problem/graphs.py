@@ -48,7 +48,7 @@ class Graphs(NamedTuple):
     def value_of_match(self, match: Int[Array, " n"]) -> Float[Array, ""]:
         """Φ of a matching, in which −1 leaves a node out."""
         matched = match >= 0
-        images = jnp.where(matched[:, None] & matched, self.b.dense()[match][:, match], 0)
+        images = jnp.where(jnp.outer(matched, matched), self.b.dense()[match][:, match], 0)
         edges = (self.a.dense() * images).sum() / 2
         if self.similarity is None:
             return edges

@@ -1,8 +1,8 @@
 """Sparse, noisy graphs: belief propagation on pairs of edges.
 
 Around a true pair, two samples of a sparse graph look like correlated trees, whose likelihood ratio
-obeys a recursion (Piccioli, Semerjian, Sicuro and Zdeborová 2022). Its sum over the matchings of two
-neighbourhoods is taken here as a Bethe permanent, and `softassign` makes the pairs compete.
+obeys a recursion (Piccioli, Semerjian, Sicuro and Zdeborová 2022). Its sum over the matchings of
+two neighbourhoods is taken as a Bethe permanent, and `softassign` makes the pairs compete.
 """
 
 from typing import NamedTuple, Self
@@ -124,7 +124,10 @@ def propagate(
     problem: Problem, effort: float, hint: Float[np.ndarray, "size size"] | None
 ) -> Found | None:
     """It sees the edges' directions, but not their weights."""
-    nodes, graphs = np.arange(problem.size), zip((problem.a, problem.b), problem.skeletons, strict=True)
+    nodes, graphs = (
+        np.arange(problem.size),
+        zip((problem.a, problem.b), problem.skeletons, strict=True),
+    )
     a, b = (_Darts.of(*pair, _length(problem)) for pair in graphs)
     counts = np.bincount(np.r_[a.kinds, b.kinds], minlength=4)[1:]
     alike = _TURNED + (1 - _TURNED) * np.diag(counts.sum() / np.maximum(counts, 1))

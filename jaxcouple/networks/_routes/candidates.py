@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxcouple.networks._problem import BATCH, Match, Problem, batches, degrees, pattern
+from jaxcouple.networks._problem import BATCH, Match, Problem, batches, degrees, entries, pattern
 from jaxcouple.networks._routes.signatures import Signatures
 
 # The log-odds that a pair loses for each matched neighbour that only one of its nodes has.
@@ -19,6 +19,8 @@ _BLUR = 0.5
 _TIE = 0.01
 # Each pass takes the clear winners out of the contest, which can make further ones clear.
 _PASSES = 4
+# A similarity counts as at most this many witnesses in float32, which must still resolve one.
+_MOST_WITNESSES = 1e3
 
 
 class Candidates(NamedTuple):
@@ -30,7 +32,7 @@ class Candidates(NamedTuple):
         return Candidates(*(part[chosen] for part in self))
 
     def winners(self, size: int, margin: float, least: float) -> Match:
-        """The pairs that beat every rival for either of their nodes by `margin`, and exceed `least`."""
+        """The pairs above `least` that beat every rival for either node by `margin`."""
         match, taken, left = np.full(size, -1), np.zeros(size, bool), self
         for _ in range(_PASSES):
             leads = [_lead(nodes, left.odds, size) for nodes in (left.rows, left.cols)]
@@ -53,6 +55,17 @@ def _lead(nodes: np.ndarray, odds: np.ndarray, size: int) -> np.ndarray:
     return odds - _peaks(nodes[~top], odds[~top], size)[nodes]
 
 
+def _favourites(problem: Problem) -> sparse.csr_array:
+    """Each node's most similar partner is a candidate even without a witness."""
+    nodes = best = np.arange(problem.size)
+    if problem.similarity is not None:
+        best = problem.similarity.argmax(axis=1).ravel()
+    worth = (problem.rewards(nodes, best) / problem.edge_worth).clip(0, _MOST_WITNESSES)
+    listed = worth > 0
+    ends = nodes[listed].astype(np.int32), best[listed].astype(np.int32)
+    return sparse.csr_array((worth[listed].astype(np.float32), ends), problem.a.shape)
+
+
 class Witnesses:
     """A matched pair is a witness for the pairs of its neighbours (Korula and Lattanzi 2014)."""
 
@@ -65,6 +78,7 @@ class Witnesses:
         self.a, self.b = (sparse.hstack([x + blur for x in way], format="csr") for way in ways)
         self.b_by_witness, self.ways = self.b.T.tocsr(), len(ways[0])
         self.hubs = [degrees(graph) for graph in problem.skeletons]
+        self.favourites = _favourites(problem)
         # The log-odds of one witness: how much likelier a true pair is to share it than any pair.
         self.worth = np.log(max(problem.size / problem.degree, np.e)) + 2 * _MISSED
 
@@ -83,7 +97,7 @@ class Witnesses:
 
         lists = []
         for batch in batches(left @ degrees(right)):
-            counts = left[batch] @ right
+            counts = left[batch] @ right + self.favourites[batch]
             lengths, cols = degrees(counts), counts.indices
             rows = np.repeat(np.arange(batch.start, batch.stop, dtype=np.int32), lengths)
             odds = np.float32(self.worth) * counts.data - cost[cols]
@@ -101,6 +115,8 @@ class Witnesses:
     def prior(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """The log-odds from the signatures and the similarity."""
         rewards = self.problem.rewards(rows, cols) / self.problem.edge_worth
+        if self.favourites.nnz:
+            rewards -= entries(self.favourites, rows, cols)  # they were counted as witnesses
         return self.signatures.odds(rows, cols) + self.worth * rewards
 
 

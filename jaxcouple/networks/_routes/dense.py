@@ -10,6 +10,11 @@ from jaxcouple.networks._problem import Found, Match, Problem
 
 # Graphs of up to this many nodes are padded to it, so that they all share one compilation.
 TINY = 64
+# The nodes that `repair` solves at a time: a whole mistaken region, in under a tenth of a second.
+# Up to this size, dense products are as fast as any.
+BLOCK = 256
+# Up to this size, zeros for a similarity cost less time than a second compilation for a hint.
+_SHARED = 2000
 # Above this share of the pairs, a dense product is faster than a list of edges.
 _CROWDED = 0.08
 # A hint's unit of log-odds is worth this many edges.
@@ -42,12 +47,14 @@ def anneal(
 ) -> Found | None:
     """None means that every match has a forbidden pair."""
     size, nodes, similarity = problem.size, np.arange(problem.size), None
-    if size <= TINY or hint is not None or problem.similarity is not None:
+    if size <= _SHARED or hint is not None or problem.similarity is not None:
         similarity = problem.table(nodes, nodes).astype(np.float32)
         similarity += 0 if hint is None else _HINT * problem.edge_worth * hint
-    if similarity is not None and size <= TINY:
+    if similarity is not None and size <= BLOCK:
         tables = problem.a.toarray(), problem.b.toarray(), similarity
-        result = match_tables(*tables, problem.seeds, TINY, jax.random.key(0) if key is None else key)
+        result = match_tables(
+            *tables, problem.seeds, max(size, TINY), jax.random.key(0) if key is None else key
+        )
     else:
         seeds = problem.seeds if problem.seeds.max() >= 0 else None
         a, b = _operand(problem.a), _operand(problem.b)

@@ -5,10 +5,8 @@ from scipy.sparse import csgraph
 
 from jaxcouple.networks._problem import Found, Match, Problem, degrees
 from jaxcouple.networks._routes.crossover import combine
-from jaxcouple.networks._routes.dense import match_tables, new_key
+from jaxcouple.networks._routes.dense import BLOCK, match_tables, new_key
 
-# The nodes in a block. It holds a whole mistaken region, and takes under a tenth of a second.
-WIDTH = 256
 # The share of its trouble that a node takes from its neighbours: a mistake drags them along.
 _SPREAD = 0.5
 # Trouble is multiplied by a log-normal factor of this width, so that the blocks vary.
@@ -36,7 +34,7 @@ def _solved(problem: Problem, match: Match, rows: np.ndarray, rng: np.random.Gen
     inward = a[:, rows][fixed].T @ b[:, cols][partners]
     similarity = problem.table(rows, cols) + (outward + inward).toarray() / 2
     tables = a[rows][:, rows].toarray(), b[cols][:, cols].toarray(), similarity
-    result = match_tables(*tables, np.full(len(rows), -1), WIDTH, new_key(rng))
+    result = match_tables(*tables, np.full(len(rows), -1), BLOCK, new_key(rng))
     match, chosen = match.copy(), np.asarray(result.match)[: len(rows)]
     if (chosen >= 0).all():
         match[rows] = cols[chosen]
@@ -46,14 +44,14 @@ def _solved(problem: Problem, match: Match, rows: np.ndarray, rng: np.random.Gen
 def repair(problem: Problem, found: Found, blocks: int, rng: np.random.Generator) -> Found:
     """Solve the most troubled nodes again, in `blocks` groups of nodes that lie near each other."""
     free = np.flatnonzero(problem.seeds < 0)
-    count = min(WIDTH * blocks, len(free), problem.size // 2)  # the other half holds them in place
+    count = min(BLOCK * blocks, len(free), problem.size // 2)  # the other half holds them in place
     if count < 2:
         return found
     worst = free[np.argsort(-_trouble(problem, found.match, rng)[free])[:count]]
     a, b, partners = *problem.skeletons, found.match[worst]
     either = a[worst][:, worst] + b[partners][:, partners]
     worst = worst[csgraph.reverse_cuthill_mckee(either, symmetric_mode=True)]
-    for start in range(0, len(worst), WIDTH):
-        match = _solved(problem, found.match, worst[start : start + WIDTH], rng)
+    for start in range(0, len(worst), BLOCK):
+        match = _solved(problem, found.match, worst[start : start + BLOCK], rng)
         found = combine(problem, found, Found.without_plan(match))
     return found
