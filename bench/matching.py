@@ -111,8 +111,9 @@ def precision(data: Path | None) -> Iterator[Table]:
     yield Table(title, jobs, peers=False, digits=".3f")
 
 
-def _our_qap(instances: list[Instance]) -> Run:
-    return lambda tol: [np.asarray(jc.quadratic_assignment(*i[:2]).match) for i in instances]
+def _our_qap(instances: list[Instance], effort: float) -> Run:
+    solve = partial(jc.quadratic_assignment, effort=effort)
+    return lambda tol: [np.asarray(solve(*instance[:2]).match) for instance in instances]
 
 
 def _faq_qap(instances: list[Instance], starts: int) -> Run:
@@ -128,7 +129,8 @@ def _faq_qap(instances: list[Instance], starts: int) -> Run:
 
 def _excess(instances: list[Instance], matches: list[np.ndarray]) -> tuple[float, str]:
     excess = np.array([i.excess(match) for i, match in zip(instances, matches, strict=True)])
-    return excess.mean(), f"median {np.median(excess):.2f}, {(excess <= 0).sum()} at the best"
+    spread = f"median {np.median(excess):.2f}, worst {excess.max():.2f}"
+    return excess.mean(), f"{spread}, {(excess <= 0).sum()} at the best"
 
 
 def qap(data: Path | None) -> Iterator[Table]:
@@ -139,7 +141,8 @@ def qap(data: Path | None) -> Iterator[Table]:
     judge, name = partial(_excess, instances), f"{len(instances)} instances, n ≤ 150"
     job = partial(Job, name, judge=judge, x64=False, solves=len(instances))
     jobs = [
-        job("jaxcouple", partial(_our_qap, instances)),
+        job("jaxcouple", partial(_our_qap, instances, 1)),
+        job("effort=10", partial(_our_qap, instances, 10)),
         job("FAQ", partial(_faq_qap, instances, 1), compiled=False),
         job("FAQ, best of 16", partial(_faq_qap, instances, 16), compiled=False),
     ]

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from bench.graphs import Planted, correlated, planted, samples, uniform
 from jaxcouple.networks import _memory, align
-from jaxcouple.networks._problem import Found, Problem
-from jaxcouple.networks._routes import beliefs, cycles, repair
+from jaxcouple.networks._problem import Problem
+from jaxcouple.networks._routes import beliefs, cycles, repair, ties
 from jaxcouple.networks._routes.crossover import combine
 from jaxcouple.networks._routes.growth import grow
 from jaxcouple.networks._routes.refinement import refine
@@ -125,17 +125,34 @@ def test_repair_restores_a_scrambled_part():
     a, b, truth = copied(correlated(600, 8, 1, 0).a)
     rng, match = np.random.default_rng(0), truth.copy()
     match[:60] = rng.permutation(match[:60])
-    found = repair.repair(posed(a, b), Found.without_plan(match), 1, rng)
-    assert (b[found.match][:, found.match] != a).nnz == 0
+    found = repair.repair(posed(a, b), match, 1, rng)
+    assert (b[found][:, found] != a).nnz == 0
 
 
 def test_crossover_takes_the_better_of_each_part():
     a, b, truth = copied(correlated(600, 4, 1, 0).a)
     one, other = truth.copy(), truth.copy()
     one[:3], other[-3:] = np.roll(one[:3], 1), np.roll(other[-3:], 1)
-    mixed = combine(posed(a, b), Found.without_plan(one), Found.without_plan(other)).match
+    mixed = combine(posed(a, b), one, other)
     values = [value(a.toarray(), b.toarray(), match) for match in (one, other, mixed, truth)]
     assert max(values[:2]) < values[2] == values[3]
+
+
+@pytest.mark.parametrize("flipped", [False, True])
+def test_ties_go_to_the_match_whose_spare_edges_close_triangles(flipped):
+    # In each of 100 kites, the nodes 1 and 2 could trade partners at no loss. But only node 1
+    # shares a neighbour, 3, with node 4, to which the denser graph joins it.
+    kite = nx.Graph([(0, 1), (0, 2), (0, 3), (1, 3), (3, 4)])
+    denser = nx.Graph([*kite.edges, (1, 4), (2, 3)])
+    a, b = (nx.to_scipy_sparse_array(nx.disjoint_union_all([g] * 100)) for g in (kite, denser))
+    start = np.arange(500)
+    start[1:150:5], start[2:150:5] = start[2:150:5].copy(), start[1:150:5].copy()
+    problem = posed(b, a) if flipped else posed(a, b)
+    match = ties.settle(problem, start, 1, np.random.default_rng(0))
+    order, near = np.argsort(match) if flipped else match, (a + a @ a).toarray() > 0
+    assert problem.value(start) == problem.value(match) == a.nnz / 8
+    assert (b[start][:, start].toarray() > near).sum() == 60
+    assert (b[order][:, order].toarray() > near).sum() < 20
 
 
 @pytest.mark.parametrize(

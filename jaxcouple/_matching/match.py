@@ -31,8 +31,8 @@ _SMALL = 64
 # Swaps without a gain before a tabu search is given up: this many a node, within these bounds.
 # Another start is then worth more.
 _PATIENCE, _LEAST_PATIENCE, _MOST_PATIENCE = 2, 20, 200
-# The swaps of a quadratic assignment, per node: they take about twice the time of 16 runs of FAQ.
-_SWAPS = 1000
+# The swaps of a quadratic assignment, per node: they take two or three times 16 runs of FAQ.
+_SWAPS = 1600
 # Outside these sizes there are fewer: small problems are soon solved, and a swap costs n².
 _FEW_NODES, _MANY_NODES = 20, 130
 

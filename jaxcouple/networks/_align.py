@@ -13,7 +13,7 @@ from jaxcouple.networks import _memory
 from jaxcouple.networks._alignment import Alignment, conservation
 from jaxcouple.networks._graphs import as_network
 from jaxcouple.networks._known import as_seeds, as_similarity
-from jaxcouple.networks._problem import Found, Problem
+from jaxcouple.networks._problem import Problem
 from jaxcouple.networks._rewiring import rewired
 from jaxcouple.networks._search import search
 
@@ -68,18 +68,18 @@ def align(
     known, rewards = as_seeds(seeds, first, second), as_similarity(similarity, first, second)
     _memory.check_sparse(first.edges, second.edges, rewards)
 
-    def solve(other: sparse.csr_array) -> tuple[Found, str]:
+    def solve(other: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, str]:
         problem = Problem.of(first.edges, other, rewards, known)
         found, route = search(problem, effort, key, rng)
-        return problem.cropped(found), route
+        return *problem.cropped(found), route
 
-    (match, confidence), route = solve(second.edges)
+    match, confidence, route = solve(second.edges)
     conserved, agreement = conservation(first.edges, second.edges, match)
     level = None
     if chance:
         _log.info("rewiring, for the chance level")
         other = rewired(second.edges, rng)
-        level = conservation(first.edges, other, solve(other)[0].match)[0]
+        level = conservation(first.edges, other, solve(other)[0])[0]
     pairs = {first.names[i]: second.names[j] for i, j in enumerate(match.tolist()) if j >= 0}
     return Alignment(match, pairs, confidence, conserved, agreement, route, level)
 

@@ -27,11 +27,7 @@ class Found(NamedTuple):
     """A route's answer."""
 
     match: Match
-    confidence: Float[np.ndarray, " size"]
-
-    @classmethod
-    def without_plan(cls, match: Match) -> Self:
-        return cls(match, np.ones(len(match)))
+    plan: Float[np.ndarray, "size size"] | None = None
 
 
 def pattern(graph: sparse.csr_array) -> sparse.csr_array:
@@ -100,11 +96,11 @@ class Problem:
         seeds = np.pad(seeds, (0, size - m), constant_values=-1)
         return cls(_resized(a, size, x), _resized(b, size, y), similarity, seeds, (m, n))
 
-    def cropped(self, found: Found) -> Found:
-        """Without the slack."""
-        m, n = self.shape
-        real = found.match[:m] < n
-        return Found(np.where(real, found.match[:m], -1), np.where(real, found.confidence[:m], 0))
+    def cropped(self, found: Found) -> tuple[Int[np.ndarray, " m"], Float[np.ndarray, " m"]]:
+        """The match without the slack, and the plan at each of its pairs."""
+        (m, n), match = self.shape, found.match[: self.shape[0]]
+        held = np.ones(m) if found.plan is None else found.plan[np.arange(m), match].clip(0, 1)
+        return np.where(match < n, match, -1), np.where(match < n, held, 0).astype(float)
 
     @property
     def size(self) -> int:

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcouple.networks import _memory
-from jaxcouple.networks._problem import Found, Problem
-from jaxcouple.networks._routes import beliefs, cycles, dense, landmarks, repair
+from jaxcouple.networks._problem import Found, Match, Problem
+from jaxcouple.networks._routes import beliefs, cycles, dense, landmarks, repair, ties
 from jaxcouple.networks._routes.crossover import combine
 from jaxcouple.networks._routes.growth import grow
 from jaxcouple.networks._routes.refinement import refine
@@ -63,16 +63,20 @@ class _Search:
         if (found := route()) is None:
             return None
         self.tried[name] = None
+        best = self.best or found
         if (
             self.best is None
             or self.problem.value(found.match) > self.value + self.problem.rounding
         ):
-            self.winner, parents = name, (found, self.best or found)
-        else:
-            parents = self.best, found
-        self.best = combine(self.problem, *parents)
-        self.value = self.problem.value(self.best.match)
+            self.winner, self.best = name, found
+        leader, other = (found, best) if self.best is found else (best, found)
+        self.adopt(combine(self.problem, leader.match, other.match))
         return found
+
+    def adopt(self, match: Match) -> None:
+        """Take a match that is no worse. The plan stays that of the winning route."""
+        self.best = Found(match, self.best.plan if self.best else None)
+        self.value = self.problem.value(match)
 
     def mend(self) -> None:
         """Repair the best match, while that pays."""
@@ -83,9 +87,17 @@ class _Search:
                 return
             _log.info("repair")
             self.tried["repair"] = None
-            self.best = repair.repair(problem, self.best, blocks, self.rng)
-            before, self.value = self.value, problem.value(self.best.match)
+            before = self.value
+            self.adopt(repair.repair(problem, self.best.match, blocks, self.rng))
             idle = 0 if self.value > before + _STALLED * abs(problem.bound) else idle + 1
+
+    def settle(self) -> None:
+        """Choose among the matches that are as good as the best."""
+        _log.info("ties")
+        match = self.best and ties.settle(self.problem, self.best.match, self.effort, self.rng)
+        if isinstance(match, np.ndarray):
+            self.tried["ties"] = None
+            self.adopt(match)
 
     def further_routes(self) -> Iterator[tuple[str, Callable[[], Found | None]]]:
         """Those that suit the graphs and the budget. Each is chosen after the last has run."""
@@ -124,11 +136,8 @@ def search(
     problem: Problem, effort: float, key: Array | None, rng: np.random.Generator
 ) -> tuple[Found, str]:
     """The best match that the routes reach, and a line on what was run."""
-    state, size, memory = (
-        _Search(problem, effort, rng),
-        problem.size,
-        _memory.dense_bytes(problem.size),
-    )
+    state, size = _Search(problem, effort, rng), problem.size
+    memory = _memory.dense_bytes(size)
     anneal = partial(dense.anneal, problem, key)
     state.run("exact refinement", partial(refine, problem, effort, rng))
     if not state.within(0):
@@ -151,6 +160,8 @@ def search(
         # The tabu search of a tiny graph, and a clear win for `match_graphs`, leave little to mend.
         if size > dense.TINY and (state.tried.keys() != {"match_graphs"} or effort > 1):
             state.mend()
+    if effort > 0 and dense.BLOCK < size <= _SMALL and memory <= _memory.available():
+        state.settle()
     if state.best is None or state.value == -math.inf:
         raise ValueError("no match was found that avoids the pairs that similarity forbids.")
     return state.best, state.route()

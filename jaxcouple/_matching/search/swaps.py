@@ -45,7 +45,7 @@ class Swap(NamedTuple):
 
 
 class Landscape(NamedTuple):
-    """Φ less a constant, as a function of the match. A node that takes no part may name any partner."""
+    """Φ of a match, less a constant. A node that takes no part may name any partner."""
 
     a: Float[Array, "n n"]
     b: Float[Array, "n n"]

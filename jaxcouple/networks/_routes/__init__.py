@@ -1,1 +1,1 @@
-"""The ways to a match. Each takes a `Problem` and returns a `Found`, or None if it has none."""
+"""The ways to a match. Each finds one, hints at one, or improves one."""

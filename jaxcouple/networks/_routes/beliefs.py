@@ -143,4 +143,4 @@ def propagate(
     if not np.isfinite(plan).all():
         return None
     match = linear_sum_assignment(np.where(prior > -np.inf, plan, -np.inf), maximize=True)[1]
-    return Found(match, plan[nodes, match].clip(0, 1))
+    return Found(match, plan)

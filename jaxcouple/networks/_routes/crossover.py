@@ -4,32 +4,32 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxcouple.networks._problem import Found, Problem, entries
+from jaxcouple.networks._problem import Match, Problem, entries
 
 
-def combine(problem: Problem, first: Found, second: Found) -> Found:
+def combine(problem: Problem, first: Match, second: Match) -> Match:
     """No worse than either. Where they differ in regions that do not touch, each is decided alone.
 
     Ties go to the first.
     """
-    size, moved, edges = problem.size, first.match != second.match, problem.a.tocoo()
+    size, moved, edges = problem.size, first != second, problem.a.tocoo()
     touched = moved[edges.row] | moved[edges.col]
     i, j, weights = edges.row[touched], edges.col[touched], edges.data[touched]
-    old, new = (weights * entries(problem.b, m[i], m[j]) for m in (first.match, second.match))
+    old, new = (weights * entries(problem.b, m[i], m[j]) for m in (first, second))
 
     # A region holds the nodes that trade partners, and those joined by an edge that either keeps.
     joined, nodes = moved[i] & moved[j] & ((old != 0) | (new != 0)), np.flatnonzero(moved)
-    traded = np.argsort(first.match)[second.match[nodes]]
+    traded = np.argsort(first)[second[nodes]]
     links = np.r_[i[joined], nodes], np.r_[j[joined], traded]
     graph = sparse.csr_array((np.ones(len(links[0])), links), (size, size))
     regions = csgraph.connected_components(graph, directed=False)[1]
 
     with np.errstate(invalid="ignore"):  # where both use a forbidden pair, the first stays
-        rewards = np.subtract(*(problem.rewards(nodes, f.match[nodes]) for f in (second, first)))
+        rewards = np.subtract(*(problem.rewards(nodes, m[nodes]) for m in (second, first)))
     owners = regions[np.r_[np.where(moved[i], i, j), nodes]]
     taken = np.bincount(owners, np.r_[(new - old) / 2, rewards], size)[regions] > problem.rounding
-    mixed = Found(*(np.where(taken, y, x) for x, y in zip(first, second, strict=True)))
+    mixed = np.where(taken, second, first)
     # Negative weights can make an edge between two regions cost something that neither paid.
     if problem.signed:
-        return max(first, mixed, second, key=lambda found: problem.value(found.match))
+        return max(first, mixed, second, key=problem.value)
     return mixed

@@ -59,5 +59,5 @@ def anneal(
         seeds = problem.seeds if problem.seeds.max() >= 0 else None
         a, b = _operand(problem.a), _operand(problem.b)
         result = jc.match_graphs(a, b, similarity=similarity, seeds=seeds, key=key)
-    match, confidence = (np.asarray(part)[:size] for part in (result.match, result.confidence))
-    return Found(match.astype(int), confidence.astype(float)) if match.min() >= 0 else None
+    match = np.asarray(result.match, int)[:size]
+    return Found(match, np.asarray(result.plan)[:size, :size]) if match.min() >= 0 else None

@@ -70,4 +70,4 @@ def grow(problem: Problem, rng: np.random.Generator) -> Found:
             if count <= most * (1 + _STALLED):
                 break
             most = count
-    return Found.without_plan(_completed(problem, match, rng))
+    return Found(_completed(problem, match, rng))

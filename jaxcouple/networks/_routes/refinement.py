@@ -145,7 +145,7 @@ def refine(problem: Problem, effort: float, rng: np.random.Generator) -> Found |
         if not len(colours):
             match = np.empty(size, int)
             match[np.argsort(final[:size])] = np.argsort(final[size:])
-            return Found.without_plan(match)
+            return Found(match)
         parts = union.paired(colours, rng)
         trial, fixed = _hashed(colours, parts), np.zeros(len(parts), bool)
         fixed[union.pivots(trial, parts, rng)] = True

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csgraph
 
-from jaxcouple.networks._problem import Found, Match, Problem, degrees
+from jaxcouple.networks._problem import Match, Problem, degrees
 from jaxcouple.networks._routes.crossover import combine
 from jaxcouple.networks._routes.dense import BLOCK, match_tables, new_key
 
@@ -41,17 +41,17 @@ def _solved(problem: Problem, match: Match, rows: np.ndarray, rng: np.random.Gen
     return match
 
 
-def repair(problem: Problem, found: Found, blocks: int, rng: np.random.Generator) -> Found:
+def repair(problem: Problem, match: Match, blocks: int, rng: np.random.Generator) -> Match:
     """Solve the most troubled nodes again, in `blocks` groups of nodes that lie near each other."""
     free = np.flatnonzero(problem.seeds < 0)
     count = min(BLOCK * blocks, len(free), problem.size // 2)  # the other half holds them in place
     if count < 2:
-        return found
-    worst = free[np.argsort(-_trouble(problem, found.match, rng)[free])[:count]]
-    a, b, partners = *problem.skeletons, found.match[worst]
+        return match
+    worst = free[np.argsort(-_trouble(problem, match, rng)[free])[:count]]
+    a, b, partners = *problem.skeletons, match[worst]
     either = a[worst][:, worst] + b[partners][:, partners]
     worst = worst[csgraph.reverse_cuthill_mckee(either, symmetric_mode=True)]
     for start in range(0, len(worst), BLOCK):
-        match = _solved(problem, found.match, worst[start : start + BLOCK], rng)
-        found = combine(problem, found, Found.without_plan(match))
-    return found
+        solved = _solved(problem, match, worst[start : start + BLOCK], rng)
+        match = combine(problem, match, solved)
+    return match
