@@ -21,6 +21,8 @@ _LARGEST_REWARD = 2.0**80
 _ROUNDING = 1e-7
 # Sparse products are formed about this many entries at a time, which bounds their memory.
 BATCH = 2**22
+# With this many paths of two edges for each pair of nodes, sparse routes are the slower ones.
+_PATHS_A_PAIR = 3
 
 
 class Found(NamedTuple):
@@ -121,6 +123,12 @@ class Problem:
         return counts.sum() / max(np.count_nonzero(counts), 1)
 
     @cached_property
+    def crowded(self) -> bool:
+        """Whether there are so many paths of two edges that a sparse product saves nothing."""
+        a, b = (np.sort(degrees(graph)).astype(float) for graph in self.skeletons)
+        return a @ b > _PATHS_A_PAIR * self.size**2
+
+    @cached_property
     def edge_worth(self) -> float:
         """What Φ gains from a typical conserved edge."""
         sizes = [np.sqrt(np.mean(g.data**2)) if g.nnz else 1.0 for g in (self.a, self.b)]
@@ -182,5 +190,11 @@ class Problem:
         both, pairs = a.multiply(b[match][:, match]).nnz, max(self.size * (self.size - 1), 1)
         joint = np.array([[both, a.nnz - both], [b.nnz - both, pairs - a.nnz - b.nnz + both]])
         information = special.rel_entr(joint, np.outer(joint.sum(1), joint.sum(0) / pairs)).sum()
+        if min(a.nnz, b.nnz) > pairs / 2:  # it is then in the weights, taken to be Gaussian
+            apart = ~np.eye(self.size, dtype=bool)
+            x, y = (graph.toarray()[apart] for graph in (self.a, self.images(match)))
+            if x.std() * y.std() > 0:
+                correlation = np.clip(np.corrcoef(x, y)[0, 1], 0, 1 - _ROUNDING)
+                information = -pairs * np.log1p(-(correlation**2)) / 2
         evidence = information / 2 / special.gammaln(max(self.size, 2) + 1)
         return both / max(min(a.nnz, b.nnz), 1), evidence

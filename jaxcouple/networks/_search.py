@@ -18,7 +18,7 @@ from jaxcouple.networks._routes.refinement import refine
 
 _log = logging.getLogger(__package__)
 
-# Up to this many nodes `match_graphs` goes first. Beyond, growth and repair take less time.
+# Up to this many nodes `match_graphs` goes first. Beyond, growth is faster on sparse graphs.
 _SMALL = 2000
 # A graph of this few nodes is nowhere like a tree, which belief propagation assumes.
 _FEW = 32
@@ -26,8 +26,8 @@ _FEW = 32
 _DENSE_BYTES, _BELIEF_BYTES = 8e9, 1.5e9
 # Within this share of the bound, only repair has anything left to gain.
 _NEAR = 0.01
-# A match is no luck with this much evidence; or with less, if it keeps this share of the edges.
-_CERTAIN, _LIKELY, _KEPT = 1.5, 1.2, 0.8
+# A match convinces with this much evidence; or with less, if it keeps this share of the edges.
+_CERTAIN, _LIKELY, _KEPT = 1.5, 1.2, 0.75
 # Repair takes up to this many rounds, and ends after this many that each gain less than this share.
 _REPAIRS, _IDLE, _STALLED = 30, 2, 1e-4
 # A round solves a block for this many nodes, but at least and at most so many blocks.
@@ -49,10 +49,17 @@ class _Search:
         return self.value >= bound - max(share, 1e-12) * abs(bound) - self.problem.rounding
 
     def convinced(self) -> bool:
+        """Whether no other route is likely to find a quite different, better match."""
         if self.best is None or self.within(_NEAR):
             return self.best is not None
         kept, evidence = self.problem.overlap(self.best.match)
         return evidence > (_LIKELY if kept > _KEPT else _CERTAIN)
+
+    def doubtful(self) -> bool:
+        """Whether two unrelated graphs could agree as well."""
+        if self.best is None or self.within(_NEAR):
+            return self.best is None
+        return self.problem.overlap(self.best.match)[1] < 1
 
     def affords(self, needed: float, limit: float) -> bool:
         return needed <= min(limit * self.effort, _memory.available())
@@ -109,17 +116,18 @@ class _Search:
             for hint in itertools.islice(landmarks.landmark_hints(problem), math.ceil(effort)):
                 yield "match_graphs from landmarks", partial(anneal, hint)
 
-        uniform = cycles.is_uniform(problem)
-        trees = problem.size > _FEW and self.affords(beliefs.bytes_needed(problem), _BELIEF_BYTES)
+        uniform = cycles.is_uniform(problem) and not problem.crowded
+        trees = problem.size > _FEW and not problem.crowded
+        trees &= self.affords(beliefs.bytes_needed(problem), _BELIEF_BYTES)
         if not self.convinced() and trees:
             counts = cycles.cycle_hint(problem) if uniform else None
             yield "belief propagation", partial(beliefs.propagate, problem, effort, counts)
-        if not self.convinced() and fits and uniform:
+        if self.doubtful() and fits and uniform:
             yield "match_graphs from cycle counts", partial(anneal, cycles.cycle_hint(problem))
-        if not self.convinced() and dense.TINY < problem.size <= _SMALL:
+        if self.doubtful() and dense.TINY < problem.size <= _SMALL and not problem.crowded:
             yield "growth", partial(grow, problem, rng)
         for _ in range(math.ceil(effort) - 1):
-            if fits and problem.size <= _SMALL:
+            if fits and (problem.size <= _SMALL or problem.crowded):
                 yield "match_graphs", partial(dense.anneal, problem, dense.new_key(rng))
             else:
                 yield "growth", partial(grow, problem, rng)
@@ -129,7 +137,7 @@ class _Search:
         line = self.winner + (f" (also run: {others})" if others else "")
         if self.within(0):
             return f"{line}; optimal"
-        return line if self.convinced() else f"{line}; could be chance"
+        return f"{line}; could be chance" if self.doubtful() else line
 
 
 def search(
@@ -141,7 +149,7 @@ def search(
     anneal = partial(dense.anneal, problem, key)
     state.run("exact refinement", partial(refine, problem, effort, rng))
     if not state.within(0):
-        if size <= _SMALL and memory <= _memory.available():
+        if (size <= _SMALL or problem.crowded) and memory <= _memory.available():
             if state.run("match_graphs", anneal) is None:
                 raise ValueError(
                     "every match that keeps the seeds has a pair that similarity forbids."

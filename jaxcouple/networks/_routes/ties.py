@@ -19,6 +19,8 @@ _PAIRS_A_ROUND = 10_000
 _EDGE = 4.0
 # Swaps that lose more edges than this are not even proposed.
 _SLACK = 2
+# At most this many for each node: the leaves of a hub would give the square of their number.
+_PROPOSALS = 8
 # The odds are not used unless they explain this many nats of each spare edge.
 _TELLING = 1.0
 # Gaps without an edge, drawn for each with one. The fit has converged after so many Newton steps.
@@ -90,7 +92,7 @@ def settle(problem: Problem, start: Match, effort: float, rng: np.random.Generat
     """A match that is no worse than `start`, or None if the spare edges show no pattern."""
     # Weights, directions and similarities seldom leave ties, and the walk would not see them.
     plain = all(len(np.unique(graph.data)) == 1 for graph in (problem.a, problem.b))
-    if not plain or problem.directed or problem.similarity is not None:
+    if not plain or problem.directed or problem.crowded or problem.similarity is not None:
         return None
     (a, b), match, fixed = problem.skeletons, start, problem.seeds >= 0
     flipped = a.nnz < b.nnz
@@ -102,5 +104,6 @@ def settle(problem: Problem, start: Match, effort: float, rng: np.random.Generat
     rounds = int(effort * problem.size**2 / _PAIRS_A_ROUND)
     for beta in _STAGES:
         pairs = _proposals(a, b[match][:, match])
-        match = _walk(a, beta * odds, match, pairs[:, ~fixed[pairs].any(0)], rounds, rng)
+        pairs = rng.permutation(pairs[:, ~fixed[pairs].any(0)], axis=1)
+        match = _walk(a, beta * odds, match, pairs[:, : _PROPOSALS * len(match)], rounds, rng)
     return combine(problem, np.argsort(match) if flipped else match, start)
