@@ -4,7 +4,6 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from jaxcouple.networks._graphs import Network, as_real, distinct, is_table
 from jaxcouple.networks._problem import Match, Similarity
@@ -66,7 +65,7 @@ def as_similarity(similarity: Any, a: Network, b: Network) -> Similarity | None:
         matrix[np.ix_(rows, cols)] = given
     if matrix.shape != shape:
         raise ValueError(f"similarity has shape {matrix.shape}; it needs shape {shape}.")
-    if not ((matrix.data if sparse.issparse(matrix) else matrix) < np.inf).all():
+    if not matrix.max() < np.inf:
         raise ValueError(
             "similarity holds NaN or +inf; it needs numbers, or -inf to forbid a pair."
         )

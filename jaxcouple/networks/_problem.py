@@ -6,14 +6,14 @@ The smaller graph gets slack nodes without edges, so that a match is a permutati
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse, special
 
 Match = Int[np.ndarray, " size"]
-Similarity = np.ndarray | sparse.csr_array
+Similarity: TypeAlias = np.ndarray | sparse.csr_array
 
 # A similarity that dwarfs the edges is scaled down to this, which float32 can still sum.
 _LARGEST_REWARD = 2.0**80

@@ -25,7 +25,7 @@ def closed_walks(graph: sparse.csr_array) -> Float[np.ndarray, "lengths size"]:
     graph, turns = graph.astype(np.float64), sparse.diags_array(counts - 1.0)
     branching = max(counts @ (counts - 1) / max(counts.sum(), 1), 1)
     walks = counts.mean() * branching ** np.arange(_RADIUS)
-    radius = np.count_nonzero(walks <= min(_WALKS, _ALL_WALKS / size))
+    radius = int(np.sum(walks <= min(_WALKS, _ALL_WALKS / size)))
     table = np.zeros((max(2 * radius - 2, 0), size))
     for rows in batches(counts * branching ** (radius - 1)) if radius > 1 else []:
         before = sparse.eye_array(size, format="csr")[rows]

@@ -66,7 +66,7 @@ def grow(problem: Problem, rng: np.random.Generator) -> Found:
             candidates = witnesses.candidates(match)
             won = candidates.winners(problem.size, margin, least)
             match = _merged(np.maximum(won, problem.seeds), anchors)
-            count = np.count_nonzero(match >= 0)
+            count = int(np.sum(match >= 0))
             if count <= most * (1 + _STALLED):
                 break
             most = count

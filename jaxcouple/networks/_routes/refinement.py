@@ -124,7 +124,7 @@ def _start(problem: Problem) -> tuple[_Union, Colours]:
 def refine(problem: Problem, effort: float, rng: np.random.Generator) -> Found | None:
     """An isomorphism that keeps the seeds, if one is found. It does not look at the similarity."""
     size, counts = problem.size, [np.sort(degrees(graph)) for graph in (problem.a, problem.b)]
-    if not np.array_equal(*counts):
+    if not np.array_equal(counts[0], counts[1]):
         return None
     (whole, root), together = _start(problem), np.zeros(2 * size, int)
     root = whole.refined(root, together)[0]

@@ -72,7 +72,7 @@ def _walk(
     """Heat-bath swaps on Σ graph[i,j] odds[m(i),m(j)] / 2. Independent ones go at once."""
     match, unshared = match.copy(), graph[pairs[0]] - graph[pairs[1]]
     for _ in range(rounds):
-        ranks, first = rng.random(pairs.shape[1]), np.zeros(len(match))
+        ranks, first = rng.random(size=pairs.shape[1:]), np.zeros(len(match))
         for nodes in pairs:
             np.maximum.at(first, nodes, ranks)
         chosen = np.flatnonzero((first[pairs] == ranks).all(0))
