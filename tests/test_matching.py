@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental import sparse
-from scipy.optimize import linear_sum_assignment
+from scipy.optimize import linear_sum_assignment, quadratic_assignment
 from scipy.sparse import coo_array, csr_array
 
 import jaxcouple as jc
@@ -232,6 +232,17 @@ def test_best_step_and_init():
     again = under_jit(jc.match_graphs, A, B, init=first)
     np.testing.assert_array_equal(again.match, TRUTH)
     assert again.iterations < first.iterations
+
+
+def test_effort_lengthens_the_search_of_a_quadratic_assignment():
+    rng = np.random.default_rng(0)
+    flow, distance = rng.integers(100, size=(2, 20, 20)).astype(np.float32)
+    solve = quick_jit(lambda effort: jc.quadratic_assignment(flow, distance, effort=effort))
+    short, long = solve(0.0), solve(0.5)
+    starts = (dict(P0="randomized", rng=np.random.default_rng(seed)) for seed in range(16))
+    peer = min(quadratic_assignment(flow, distance, options=start).fun for start in starts)
+    assert long.objective == 2 * value(flow, distance, long.match) < min(short.objective, peer)
+    assert status(solve(-1.0)) == status(solve(INF)) == jc.Status.INVALID
 
 
 def test_limits_and_invalid_numbers():

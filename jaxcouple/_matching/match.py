@@ -31,8 +31,10 @@ _SMALL = 64
 # Swaps without a gain before a tabu search is given up: this many a node, within these bounds.
 # Another start is then worth more.
 _PATIENCE, _LEAST_PATIENCE, _MOST_PATIENCE = 2, 20, 200
-# The swaps of a quadratic assignment, per node: they take two or three times 16 runs of FAQ.
-_SWAPS = 1600
+# The swaps of a quadratic assignment, per node: on large ones, about 1.5 times 16 runs of FAQ.
+_SWAPS = 1000
+# Middling sizes get at least this many, which are cheap there and find a narrow optimum more often.
+_LEAST_SWAPS = 80_000
 # Outside these sizes there are fewer: small problems are soon solved, and a swap costs n².
 _FEW_NODES, _MANY_NODES = 20, 130
 
@@ -136,7 +138,7 @@ def quadratic_assignment(
 
 
 def _budget(size: int, effort: ArrayLike) -> Budget:
-    swaps = _SWAPS * size * min(size / _FEW_NODES, 1, (_MANY_NODES / size) ** 3)
+    swaps = max(_SWAPS * size, _LEAST_SWAPS) * min(size / _FEW_NODES, 1, _MANY_NODES / size) ** 3
     patience = np.clip(_PATIENCE * size, _LEAST_PATIENCE, _MOST_PATIENCE).astype(np.int32)
     return Budget(patience, swaps * as_array("effort", effort, (), np.float32))
 

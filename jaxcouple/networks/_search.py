@@ -26,10 +26,14 @@ _FEW = 32
 _DENSE_BYTES, _BELIEF_BYTES = 8e9, 1.5e9
 # Within this share of the bound, only repair has anything left to gain.
 _NEAR = 0.01
+# Growth spares `match_graphs` only if it is also within this many edges a node of the bound.
+_LOST = 0.004
 # A match convinces with this much evidence; or with less, if it keeps this share of the edges.
 _CERTAIN, _LIKELY, _KEPT = 1.5, 1.2, 0.75
-# Repair takes up to this many rounds, and ends after this many that each gain less than this share.
-_REPAIRS, _IDLE, _STALLED = 30, 2, 1e-4
+# Repair takes up to this many rounds, and ends after this many in a row that gain next to nothing:
+_REPAIRS, _IDLE = 60, 4
+# less than this share of the way to the bound.
+_STALLED = 0.005
 # A round solves a block for this many nodes, but at least and at most so many blocks.
 _NODES_A_BLOCK, _FEWEST_BLOCKS, _MOST_BLOCKS = 1500, 1, 8
 
@@ -96,7 +100,7 @@ class _Search:
             self.tried["repair"] = None
             before = self.value
             self.adopt(repair.repair(problem, self.best.match, blocks, self.rng))
-            idle = 0 if self.value > before + _STALLED * abs(problem.bound) else idle + 1
+            idle = 0 if self.value - before > _STALLED * (problem.bound - self.value) else idle + 1
 
     def settle(self) -> None:
         """Choose among the matches that are as good as the best."""
@@ -157,7 +161,8 @@ def search(
         else:
             state.run("growth", partial(grow, problem, rng))
             state.mend()
-            if not state.within(_NEAR) and state.affords(memory, _DENSE_BYTES):
+            lost = problem.bound - state.value > _LOST * size * problem.edge_worth
+            if (lost or not state.within(_NEAR)) and state.affords(memory, _DENSE_BYTES):
                 state.run("match_graphs", anneal)
 
     if effort > 0 and not state.within(_NEAR if effort <= 1 else 0):

@@ -21,9 +21,14 @@ Graph: TypeAlias = Values | sparse.JAXSparse | scipy.sparse.sparray | scipy.spar
 _CHUNK = 64
 
 
+def widened(dtype: DTypeLike) -> np.dtype:
+    """At least float32. `promote_types` would raise under strict promotion."""
+    return max(np.dtype(np.float32), np.dtype(dtype), key=lambda choice: choice.itemsize)
+
+
 def _product(a: Array, b: Array) -> Array:
     """a @ b, summed in at least float32."""
-    wide = jnp.promote_types(a.dtype, jnp.float32)
+    wide = widened(a.dtype)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST, preferred_element_type=wide)
 
 
@@ -86,7 +91,7 @@ class Edges:
 
     def left(self, x: Float[Array, "n k"]) -> Float[Array, "n k"]:
         # The sums are built up in the result, edge by edge, which bfloat16 could not do.
-        x = x.astype(jnp.promote_types(self.weights.dtype, jnp.float32))
+        x = x.astype(widened(self.weights.dtype))
 
         @jax.checkpoint  # or a derivative in the weights would store a row for every edge
         def add(total: Array, chunk: Edges) -> tuple[Array, None]:

@@ -7,7 +7,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcouple._loops import when
-from jaxcouple._matching.problem.adjacency import Adjacency
+from jaxcouple._matching.problem.adjacency import Adjacency, widened
 
 
 class Graphs(NamedTuple):
@@ -66,7 +66,7 @@ class Graphs(NamedTuple):
     def normalised(self, dtype: DTypeLike) -> "Graphs":
         """The same problem in `dtype`, with each graph's nonzero weights at root mean square 1."""
         a, b, similarity = _scale(self.a.weights), _scale(self.b.weights), self.similarity
-        unit, wide = a * b, jnp.promote_types(dtype, jnp.float32)
+        unit, wide = a * b, widened(dtype)
         if similarity is not None:
             # Edges that are already lost in its rounding must not make it overflow.
             top, most = _scale(similarity), float(jnp.finfo(wide).eps) ** -2

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxcouple._assignment import assign
 from jaxcouple._matching.loop import Matcher, Start, ascend
+from jaxcouple._matching.problem.adjacency import widened
 from jaxcouple._matching.problem.graphs import Graphs
 from jaxcouple._matching.problem.pair import Pair
 from jaxcouple._matching.problem.polytope import Polytope
@@ -66,7 +67,7 @@ def search(pair: Pair, options: Options, restarts: int, dtype: np.dtype) -> Matc
         valid &= jnp.isfinite(budget.total) & (budget.total >= 0)
     graphs = graphs.inspected()
     fast, exact = method.relaxed(graphs.normalised(dtype)), graphs.normalised(pair.dtype)
-    wide = jnp.promote_types(dtype, jnp.float32)
+    wide = widened(dtype)
     rough = polytope._replace(p=polytope.p.astype(wide), q=polytope.q.astype(wide))
 
     root = jax.random.key(0) if key is None else key
@@ -76,8 +77,8 @@ def search(pair: Pair, options: Options, restarts: int, dtype: np.dtype) -> Matc
     def attempt(index: Array) -> _Attempt:
         keys = jax.random.split(jax.random.fold_in(root, index))
         start = Start(keys[0], jnp.where(index == 0, _TIES, _SHAKE).astype(wide), warm)
-        share = start.noise / jnp.sqrt(polytope.mass())
-        plan = polytope.fill((1 - share) * origin + share * polytope.corner(keys[1]))
+        share = start.noise.astype(pair.dtype) / jnp.sqrt(polytope.mass())
+        plan = polytope.fill((1 - share) * origin + jnp.where(polytope.corner(keys[1]), share, 0))
         state = method.prepare(fast, rough, start)
         end = ascend(fast, rough, method, plan, state, tol, jnp.where(valid, max_iter, 0))
 
