@@ -7,7 +7,16 @@ from pathlib import Path
 import numpy as np
 
 import jaxcouple as jc
-from bench import everyday, exact, judges, large, matching, problems, solvers
+from bench import (
+    alignment,
+    everyday,
+    exact,
+    judges,
+    large,
+    matching,
+    problems,
+    solvers,
+)
 from bench.measure import Job
 from bench.report import Table
 from bench.solvers import compiled
@@ -236,6 +245,9 @@ SUITES = {
         gradient,
         compilation,
         *matching.SUITES,
+        *alignment.SUITES,
+        *batched_assignment.SUITES,
+        *reading.SUITES,
         *exact.SUITES,
         *large.SUITES,
     )

@@ -5,6 +5,7 @@ sharding of every sum over rows. So those axes are automatic within a function, 
 given their shardings at the end.
 """
 
+import inspect
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -44,12 +45,16 @@ def standard_promotion() -> Iterator[None]:
 
 
 def compiled(function: F, static_argnames: tuple[str, ...] = (), by_rows: bool = True) -> F:
-    """`jax.jit`, with static arguments by keyword. With `by_rows`, results follow the first's."""
+    """`jax.jit`, with static arguments last. With `by_rows`, results are sharded like the first."""
+    names = list(inspect.signature(function).parameters)
+    dynamic = len(names) - len(static_argnames)
 
     @wraps(function)
     @standard_promotion()
     def on_any_mesh(*args: PyTree, **kwargs: PyTree) -> PyTree:
+        kwargs |= dict(zip(names[dynamic:], args[dynamic:], strict=False))
         static = {name: kwargs.pop(name) for name in static_argnames if name in kwargs}
+        args = args[:dynamic]
         args, kwargs = varying((args, kwargs), varying_axes((args, kwargs)))
         shardings = [jax.typeof(leaf).sharding for leaf in jax.tree.leaves((args, kwargs))]
         mesh = next((s.mesh for s in shardings if any(axis for axis in s.spec)), None)

@@ -13,17 +13,23 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcouple._inputs import Values, as_array, as_matrix
+from jaxcouple._loops import scan
 
 Graph: TypeAlias = Values | sparse.JAXSparse | scipy.sparse.sparray | scipy.sparse.spmatrix
 
-# Edges are multiplied this many at a time, so that their rows stay in the cache. That is as fast as
-# JAX's CSR kernel, which under `vmap` would store a row for every edge.
+# A CPU multiplies this many edges at a time, so that their rows stay in the cache. That is as fast
+# as JAX's CSR kernel, which under `vmap` would store a row for every edge.
 _CHUNK = 64
+
+
+def widened(dtype: DTypeLike) -> np.dtype:
+    """At least float32. `promote_types` would raise under strict promotion."""
+    return max(np.dtype(np.float32), np.dtype(dtype), key=lambda choice: choice.itemsize)
 
 
 def _product(a: Array, b: Array) -> Array:
     """a @ b, summed in at least float32."""
-    wide = jnp.promote_types(a.dtype, jnp.float32)
+    wide = widened(a.dtype)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST, preferred_element_type=wide)
 
 
@@ -45,7 +51,7 @@ class Table(NamedTuple):
     def among(self, nodes: Bool[Array, " size"]) -> "Table":
         """The edges among `nodes`, which may go on past the last node."""
         padded = jnp.pad(self.weights, (0, len(nodes) - self.size))
-        return Table(jnp.where(nodes[:, None] & nodes, padded, 0))
+        return Table(jnp.where(nodes[:, None] & nodes[None], padded, 0))
 
     def reweighted(self, weights: Array) -> "Table":
         return Table(weights)
@@ -86,15 +92,22 @@ class Edges:
 
     def left(self, x: Float[Array, "n k"]) -> Float[Array, "n k"]:
         # The sums are built up in the result, edge by edge, which bfloat16 could not do.
-        x = x.astype(jnp.promote_types(self.weights.dtype, jnp.float32))
+        x = x.astype(widened(self.weights.dtype))
 
         @jax.checkpoint  # or a derivative in the weights would store a row for every edge
         def add(total: Array, chunk: Edges) -> tuple[Array, None]:
-            rows = chunk.weights[:, None] * x.at[chunk.targets].get(mode="promise_in_bounds")
+            rows = x.at[chunk.targets].get(mode="promise_in_bounds")
+            rows *= chunk.weights.astype(x.dtype)[:, None]
             return total.at[chunk.sources].add(rows, mode="promise_in_bounds"), None
 
-        chunks = jax.tree.map(lambda y: jnp.pad(y, (0, -y.size % _CHUNK)).reshape(-1, _CHUNK), self)
-        return lax.scan(add, jnp.zeros_like(x), chunks)[0]
+        def in_chunks(size: int) -> Array:
+            chunks = jax.tree.map(lambda y: jnp.pad(y, (0, -y.size % size)).reshape(-1, size), self)
+            return scan(add, jnp.zeros_like(x), chunks)[0]
+
+        # An accelerator wants few, wide steps. Chunks of n edges take no more memory than x does.
+        return lax.platform_dependent(
+            cpu=lambda: in_chunks(_CHUNK), default=lambda: in_chunks(self.size)
+        )
 
     def right(self, x: Float[Array, "k n"]) -> Float[Array, "k n"]:
         return self.left(x.T).T
@@ -105,6 +118,11 @@ Adjacency: TypeAlias = Table | Edges
 
 def as_adjacency(name: str, graph: Any, dtype: DTypeLike | None = None) -> Adjacency:
     """Check a graph. Without `dtype`, it is the main input and sets the result's."""
+    if hasattr(graph, "adj") and hasattr(graph, "is_directed"):
+        raise ValueError(
+            f"{name} is a networkx graph; it needs an adjacency matrix. "
+            "jaxcouple.networks.align takes graphs as they are, and names the pairs."
+        )
     if isinstance(graph, sparse.BCSR):
         graph = graph.to_bcoo()
     listed = scipy.sparse.issparse(graph) or (
