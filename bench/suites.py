@@ -15,6 +15,7 @@ from bench import (
     large,
     matching,
     problems,
+    reading,
     solvers,
 )
 from bench.measure import Job

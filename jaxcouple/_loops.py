@@ -59,7 +59,7 @@ def when(needed: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
     alike = _alike((needed, value), lambda: update(value))
 
     def updated(old: T) -> T:
-        return alike(_in_members(needed, update(old), old))
+        return _in_members(needed, alike(update(old)), old)
 
     return lax.cond(in_any_member(needed), updated, lambda old: old, alike(value))
 
