@@ -1,4 +1,4 @@
-"""JAX's control flow, made cheap under `vmap`, quick to compile and fit for `shard_map`."""
+"""JAX's control flow, made to stay cheap under `vmap` and to type-check under `shard_map`."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool, PyTree
 
 from jaxcouple._sharding import varying, varying_axes
@@ -88,16 +87,3 @@ def _select(size: int, batched: list, needed: Array, new: T, old: T) -> tuple[T,
 
     axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
     return jax.vmap(one, axes)(needed, new, old), jax.tree.map(lambda _: True, new)
-
-
-def one_kernel(function: Callable[[], T]) -> T:
-    """function(), which must only compute scalars from scalars. It has no derivative.
-
-    On CPU, each scalar would get a kernel of its own, and that is most of what compiling costs.
-    """
-    call = jax.jit(function)
-
-    def hinted() -> T:
-        return set_xla_metadata(call(), xla_cpu_small_call="true", inlineable="false")
-
-    return lax.platform_dependent(cpu=hinted, default=call)

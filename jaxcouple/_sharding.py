@@ -57,7 +57,8 @@ def compiled(function: F, static_argnames: tuple[str, ...] = (), by_rows: bool =
         args = args[:dynamic]
         args, kwargs = varying((args, kwargs), varying_axes((args, kwargs)))
         shardings = [jax.typeof(leaf).sharding for leaf in jax.tree.leaves((args, kwargs))]
-        mesh = next((s.mesh for s in shardings if any(axis for axis in s.spec)), None)
+        meshes = (jax.sharding.get_abstract_mesh(), *(sharding.mesh for sharding in shardings))
+        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
         if mesh is None:
             return function(*args, **kwargs, **static)
         automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
 from jaxcouple._costs.anchor import Anchor
-from jaxcouple._loops import one_kernel, when
+from jaxcouple._loops import when
 from jaxcouple._numerics import finite
 from jaxcouple._problem.base import Problem, Sides
 from jaxcouple._problem.feasibility import proves_infeasible
@@ -78,20 +78,6 @@ class _Limits(NamedTuple):
     tight: Array  # whether the first anchor's rows peak at 0 already
 
 
-class _Verdict(NamedTuple):
-    """What a stage's end means for the loop."""
-
-    iterations: Array
-    status: Array
-    ceiling: Array
-    schedule: Schedule
-    trend: Array  # the share of the drift to repeat
-    kept: Array  # the share of the drift to remember
-    stalls: Array
-    better: Array
-    least: Array
-
-
 class Continuation(Solver[Problem, State]):
     """Runs `inner` on each of the stages that lead from `start` to the problem."""
 
@@ -136,7 +122,7 @@ class Continuation(Solver[Problem, State]):
 
     def stage(self, problem: Problem, state: State, stop: Stopping) -> Stage:
         """The stage to run now."""
-        beta, own = one_kernel(lambda: self._plan(problem, state, stop))
+        beta, own = self._plan(problem, state, stop)
         here = problem._replace(beta=beta)
         anchor, infeasible = self._anchor(here, state)
         own = own._replace(max_iter=jnp.where(infeasible, 0, own.max_iter))
@@ -178,38 +164,12 @@ class Continuation(Solver[Problem, State]):
         self, problem: Problem, state: State, stop: Stopping, stage: Stage, end: Watched
     ) -> State:
         """The state once `inner` has run that stage."""
-        point, anchor, beta = end.iterate.point, stage.anchor, stage.problem.beta
-        low = jnp.maximum(jnp.abs(anchor.row.low).max(), jnp.abs(anchor.col.low).max())
-        rounding = stage.problem.rounding(point.sums)
-        verdict = one_kernel(lambda: self._judge(problem, state, stop, stage, end, low, rounding))
-        solution = Solution(anchor, point.offsets, *verdict[:3])
-        row, col = (finite(shift / beta) for shift in problem.regulariser.shifts(point.offsets))
-        rows, cols = state.drift.row + anchor.shift + row, state.drift.col + col
-        return State(
-            solution=solution,
-            schedule=verdict.schedule,
-            move=Sides(row + verdict.trend * rows, col + verdict.trend * cols),
-            drift=Sides(verdict.kept * rows, verdict.kept * cols),
-            stalls=verdict.stalls,
-            best=jax.tree.map(partial(jnp.where, verdict.better), solution, state.best),
-            least=verdict.least,
-        )
-
-    def _judge(
-        self,
-        problem: Problem,
-        state: State,
-        stop: Stopping,
-        stage: Stage,
-        end: Watched,
-        low: Array,  # the largest low part of the anchor's two floats
-        rounding: ArrayLike,
-    ) -> _Verdict:
         (point, steps, _), stalled = end.iterate, self.inner.stalled(end)
         error, spent, beta = point.error, state.solution.iterations, stage.problem.beta
         met, eps = error <= stage.stop.tol, jnp.finfo(beta.dtype).eps
         # If the anchor's own rounding made the stage fail, settle for a β that it resolves. That
         # leaves ε under a rounding of the costs' spread, and usually far under.
+        low = jnp.maximum(jnp.abs(stage.anchor.row.low).max(), jnp.abs(stage.anchor.col.low).max())
         resolved = _WITHIN_REACH / eps * (self.easy_spread / jnp.minimum(low, self.cold.spread))
         blurred = ~met & (spent + steps < stop.max_iter) & (resolved < beta / 4)
         ceiling = jnp.minimum(jnp.where(blurred, resolved, jnp.inf), state.solution.ceiling)
@@ -219,7 +179,7 @@ class Continuation(Solver[Problem, State]):
         # the loop.
         iterations = spent + jnp.maximum(steps, ~(last & met) & (spent < stop.max_iter))
         # A fresh anchor lowers the floor, and a plateau can end. The higher it is, the more tries.
-        stalls = state.stalls + (last & stalled)
+        stalls, rounding = state.stalls + (last & stalled), stage.problem.rounding(point.sums)
         at_floor = stalled & (error < jnp.log2(stalls) * _PER_STALL * rounding)
         status = jnp.where(last & (iterations >= stop.max_iter), Status.MAX_ITER, RUNNING)
         status = jnp.where(last & (met | at_floor | ~jnp.isfinite(error)), Status.CONVERGED, status)
@@ -230,14 +190,16 @@ class Continuation(Solver[Problem, State]):
         missed = ~met & (~point.near | (steps >= self.method.stage_steps) | held)
         schedule, trend = state.schedule.after(missed, error, steps, lowest, target, growth)
         better = last & ((error < state.least) | (state.least == jnp.inf))
-        return _Verdict(
-            iterations=iterations,
-            status=status,
-            ceiling=ceiling,
+        solution = Solution(stage.anchor, point.offsets, iterations, status, ceiling)
+        row, col = (finite(shift / beta) for shift in problem.regulariser.shifts(point.offsets))
+        rows, cols = state.drift.row + stage.anchor.shift + row, state.drift.col + col
+        kept = jnp.where(missed, 1, trend)
+        return State(
+            solution=solution,
             schedule=schedule._replace(beta=jnp.minimum(schedule.beta, target)),
-            trend=trend,
-            kept=jnp.where(missed, 1, trend),
+            move=Sides(row + trend * rows, col + trend * cols),
+            drift=Sides(kept * rows, kept * cols),
             stalls=stalls,
-            better=better,
+            best=jax.tree.map(partial(jnp.where, better), solution, state.best),
             least=jnp.where(better, error, state.least),
         )
