@@ -10,6 +10,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree
 
+from jaxcouple._loops import when
+
 T = TypeVar("T")
 
 # A batch is worked through in at most this many groups, so each stays a vectorised computation.
@@ -36,7 +38,7 @@ def only_where(needed: Bool[Array, ""], function: Callable[..., T], args: tuple,
     """function(*args) if `needed`. A batch pays only for the members that need it."""
 
     def choose(needed: Array, args: tuple, otherwise: T) -> T:
-        return lax.cond(needed, lambda: function(*args), lambda: otherwise)
+        return when(needed, lambda _: function(*args), otherwise)
 
     def in_groups(size: int, batched: list, *given: PyTree) -> tuple[T, PyTree]:
         axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))

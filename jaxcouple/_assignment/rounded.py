@@ -43,10 +43,10 @@ def solve_rounded(
     f = finite(cost.min(1))
     g = jnp.where(spare > 0, 0, finite((cost - f[:, None]).min(0)))
 
-    def entropic(_: Partial) -> Partial:
+    def entropic(cold: Partial) -> Partial:
         guess = g + _guess((cost - f[:, None]) - g[None], needs, cols)
         guess = when(spare > 0, lambda guess: _levelled(guess, cost[-1], spare), guess)
-        return greedy(cost, needs, guess)
+        return greedy(cost, needs, guess)._replace(feasible=cold.feasible)
 
     start = greedy(cost, needs, g)
     if warm and m > _SWEEP_SIZE and 2 * m > n:
