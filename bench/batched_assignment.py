@@ -21,6 +21,8 @@ _IMAGES, _QUERIES, _SLOTS, _OBJECTS, _CLASSES = 64, 900, 50, 7, 80
 
 
 def _ours(costs: Any, real: Any, tol: Any) -> Any:
+    if len(costs) == 1 and real is None:
+        return [jc.assign(costs[0]).match]
     return jax.vmap(lambda cost, mask: jc.assign(cost, col_mask=mask).match)(costs, real)
 
 

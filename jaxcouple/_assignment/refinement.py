@@ -94,13 +94,13 @@ def _in_doubt(old: _Residual, end: Partial, terms: Callable[[], list[Array]]) ->
 class _Round(NamedTuple):
     residual: _Residual
     best: Partial  # the latest matching, with the first potentials
-    count: Int[Array, ""]
+    number: Int[Array, ""]
 
 
 def _round(state: _Round, terms: Callable[[], list[Array]], warm: bool) -> _Round:
     cost, _, needs, cols = state.residual
     end = solve_rounded(cost, needs, cols, warm)
-    first, best = state.count == 0, state.best
+    first, best = state.number == 0, state.best
     best = Partial(
         jnp.where(needs > 0, end.col_of, best.col_of),
         jnp.where(cols, end.row_of, best.row_of),
@@ -108,7 +108,7 @@ def _round(state: _Round, terms: Callable[[], list[Array]], warm: bool) -> _Roun
         jnp.where(first, end.g, best.g),
         best.feasible & end.feasible,
     )
-    return _Round(_in_doubt(state.residual, end, terms), best, state.count + 1)
+    return _Round(_in_doubt(state.residual, end, terms), best, state.number + 1)
 
 
 def solve_exactly(
@@ -129,7 +129,7 @@ def solve_exactly(
 
     def unfinished(state: _Round) -> Array:
         # A round gains about as many bits as the mantissa has, so the count is only a safeguard.
-        return in_any_member(state.residual.cols.any() & (state.count < jnp.finfo(dtype).maxexp))
+        return in_any_member(state.residual.cols.any() & (state.number < jnp.finfo(dtype).maxexp))
 
     start = _Round(_Residual(cost, jnp.zeros((), dtype), needs, cols), empty, jnp.int32(0))
     end = lax.while_loop(unfinished, lambda state: _round(state, terms, warm), start)
