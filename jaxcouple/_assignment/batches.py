@@ -6,11 +6,10 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree
 
-from jaxcouple._loops import while_loop
+from jaxcouple._loops import when, while_loop
 
 T = TypeVar("T")
 
@@ -27,7 +26,7 @@ def only_where(needed: Bool[Array, ""], function: Callable[..., T], args: tuple,
     """function(*args) if `needed`. A batch pays only for the members that need it."""
 
     def choose(needed: Array, args: tuple, otherwise: T) -> T:
-        return lax.cond(needed, lambda: function(*args), lambda: otherwise)
+        return when(needed, lambda _: function(*args), otherwise)
 
     def in_groups(size: int, batched: list, *given: PyTree) -> tuple[T, PyTree]:
         axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
