@@ -62,7 +62,8 @@ class Signatures(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, rng: np.random.Generator) -> Self:
         a, b = _describe(problem.a), _describe(problem.b)
-        linked = degrees(problem.skeletons[0]) > 0
+        counts = degrees(problem.skeletons[0])
+        linked = counts >= min(counts.max(), 1)  # all of them, if there are no edges
         changes = (a - _describe(_thinned(problem.a, rng)))[linked]
         spread, axes = linalg.eigh(2 * np.cov(a[linked].T, bias=True))
         varied = spread > 1e-6  # an undirected or unweighted graph repeats features
