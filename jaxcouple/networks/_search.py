@@ -22,6 +22,8 @@ _log = logging.getLogger(__package__)
 _SMALL = 2000
 # A graph of this few nodes is nowhere like a tree, which belief propagation assumes.
 _FEW = 32
+# Up to this many nodes, repair would take several times as long as a `match_graphs` that convinces.
+_QUICK = 768
 # At effort 1, no route takes more memory than this. That keeps each to a few minutes, too.
 _DENSE_BYTES, _BELIEF_BYTES = 8e9, 1.5e9
 # Within this share of the bound, only repair has anything left to gain.
@@ -170,8 +172,8 @@ def search(
             state.run(name, route)
             if state.within(0):
                 break
-        # The tabu search of a tiny graph, and a clear win for `match_graphs`, leave little to mend.
-        if size > dense.TINY and (state.tried.keys() != {"match_graphs"} or effort > 1):
+        alone = state.tried.keys() == {"match_graphs"} and effort <= 1
+        if size > (_QUICK if alone else dense.TINY):  # a tiny graph has had a tabu search
             state.mend()
     if effort > 0 and dense.BLOCK < size <= _SMALL and memory <= _memory.available():
         state.settle()

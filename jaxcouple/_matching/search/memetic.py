@@ -53,7 +53,9 @@ def _child(landscape: Landscape, matches: Int[Array, "size n"], key: Array) -> I
 
     def visit(i: Array, match: Array) -> Array:
         mutated = dice[i] < mutation
-        chosen = jnp.where(mutated, jnp.cumsum(free, dtype=jnp.int32) > ranks[i], match == second[i])
+        chosen = jnp.where(
+            mutated, jnp.cumsum(free, dtype=jnp.int32) > ranks[i], match == second[i]
+        )
         k = lax.argmax(free & chosen, 0, jnp.int32)
         allowed = landscape.linear[i, match[k]] + landscape.linear[k, match[i]] > -jnp.inf
         wanted = mutated | (dice[i] > 1 - _CROSSOVER)

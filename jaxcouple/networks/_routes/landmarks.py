@@ -10,7 +10,7 @@ from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from jaxcouple.networks._problem import Problem, degrees
+from jaxcouple.networks._problem import Problem
 
 # Four landmarks span a sheet, and can be paired with another four in only 24 ways.
 _LANDMARKS = 4
@@ -18,8 +18,8 @@ _LANDMARKS = 4
 _SWEEPS = 3
 # The log-odds that a pair loses for each hop of difference, and the most that it can lose.
 _WEIGHT, _MOST = 0.5, 8.0
-# A graph is laid out in space if its diameter is this many times that of a random graph like it.
-_WIDE = 3.0
+# In a small world, the middle half of the distances from a node spans fewer hops than this.
+_WIDE = 4
 
 
 def _coordinates(graph: sparse.csr_array) -> Float[np.ndarray, "size landmarks"]:
@@ -39,10 +39,8 @@ def _coordinates(graph: sparse.csr_array) -> Float[np.ndarray, "size landmarks"]
 
 
 def is_spatial(problem: Problem) -> bool:
-    graph = problem.skeletons[0]
-    counts = degrees(graph)
-    branching = max(counts @ (counts - 1) / max(counts.sum(), 1), 2)
-    return _coordinates(graph).max() > _WIDE * (1 + np.log(problem.size) / np.log(branching))
+    hops = _coordinates(problem.skeletons[0])[:, 0]
+    return np.ptp(np.quantile(hops[hops >= 0], [0.25, 0.75])) >= _WIDE
 
 
 def landmark_hints(problem: Problem) -> Iterator[Float[np.ndarray, "size size"]]:
