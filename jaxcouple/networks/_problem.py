@@ -93,7 +93,7 @@ class Problem:
         m, n = a.shape[0], b.shape[0]
         size, x, y = max(m, n), _exponent(a.data), _exponent(b.data)
         if similarity is not None:
-            top = _exponent(similarity.data if sparse.issparse(similarity) else similarity)
+            top = _exponent(similarity if isinstance(similarity, np.ndarray) else similarity.data)
             similarity = _resized(similarity, size, max(x + y, top - int(np.log2(_LARGEST_REWARD))))
         seeds = np.pad(seeds, (0, size - m), constant_values=-1)
         return cls(_resized(a, size, x), _resized(b, size, y), similarity, seeds, (m, n))
