@@ -23,7 +23,7 @@ _SMALL = 2000
 # A graph of this few nodes is nowhere like a tree, which belief propagation assumes.
 _FEW = 32
 # Up to this many nodes, repair would take several times as long as a `match_graphs` that convinces.
-_QUICK = 768
+_QUICK = 2 * dense.BLOCK
 # At effort 1, no route takes more memory than this. That keeps each to a few minutes, too.
 _DENSE_BYTES, _BELIEF_BYTES = 8e9, 1.5e9
 # Within this share of the bound, only repair has anything left to gain.
