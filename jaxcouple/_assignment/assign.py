@@ -14,7 +14,7 @@ from jaxcouple._assignment.choices import first_choices
 from jaxcouple._assignment.refinement import power_of_two, solve_exactly
 from jaxcouple._assignment.rounded import solve_rounded
 from jaxcouple._inputs import Values, as_main, as_optional
-from jaxcouple._numerics import finite
+from jaxcouple._numerics import finite, nan_where
 from jaxcouple._results import Assignment, Status, has_failed
 from jaxcouple._sharding import compiled
 
@@ -173,5 +173,6 @@ def solve(
     if m > n:
         partner = jnp.where(match >= 0, match, m)
         match, f, g = jnp.full(m, -1, jnp.int32).at[partner].set(short, mode="drop"), g, f
-    void = jnp.sqrt(-failed.astype(cost.dtype))  # a NaN that exists only if it is needed
-    return Assignment(match, objective + void, sign * f + void, sign * g + void, status)
+    return Assignment(
+        match, *(nan_where(failed, x) for x in (objective, sign * f, sign * g)), status
+    )

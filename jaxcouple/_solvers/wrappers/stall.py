@@ -12,6 +12,9 @@ from jaxcouple._solvers.stage import Iterate, StageSolver
 
 # Under this many roundings, an error that has stopped falling is taken to be at the floor.
 _NOISE = 1000
+# A block with too much mass keeps its error until its potentials reach another block. So after a
+# step of this share of the longest, only the second number of roundings can be the floor.
+_LONG_STEP, _NOISE_ON_THE_WAY = 1 / 16, 8
 
 
 class Stall(NamedTuple):
@@ -48,8 +51,11 @@ class UntilStalled(Solver[Dual, Watched]):
 
     def step(self, dual: Dual, state: Watched, stop: Stopping) -> Watched:
         iterate = self.inner.step(dual, state.iterate, stop)
-        noise = _NOISE * dual.problem.rounding(iterate.point.sums)
-        return Watched(iterate, state.stall.after(iterate.point.error, noise))
+        point, shifts = iterate.point, dual.problem.regulariser.shifts
+        step = jnp.abs(shifts(point.offsets).col - shifts(state.iterate.point.offsets).col).max()
+        noise = jnp.where(step > _LONG_STEP * dual.longest_step, _NOISE_ON_THE_WAY, _NOISE)
+        stall = state.stall.after(point.error, noise * dual.problem.rounding(point.sums))
+        return Watched(iterate, stall)
 
     def stalled(self, state: Watched) -> Bool[Array, ""]:
         return state.stall.idle >= self.patience
