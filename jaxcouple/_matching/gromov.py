@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.special import xlogy
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcouple._arguments import KLMethod
+from jaxcouple._costs.stored.matrix import matmul
 from jaxcouple._inputs import Values, as_array, as_optional
 from jaxcouple._matching.fixed_point.solve import (
     Quadratic,
@@ -24,7 +26,7 @@ from jaxcouple._matching.fixed_point.solve import (
 from jaxcouple._matching.problem.adjacency import Adjacency, Graph, Table, as_adjacency
 from jaxcouple._matching.problem.graphs import Graphs
 from jaxcouple._matching.problem.polytope import Polytope
-from jaxcouple._numerics import nan_where, reciprocal
+from jaxcouple._numerics import differentiated_as, inverse, nan_where, reciprocal
 from jaxcouple._problem.weights import Plain, normalised
 from jaxcouple._results import Coupling, Status, has_failed
 from jaxcouple._sharding import compiled
@@ -47,8 +49,9 @@ def gromov_wasserstein(
     """Seek the plan T that minimises L(T) + ε Σ T log(T / pqᵀ), starting from pqᵀ.
 
     L(T) = Σ (cost_a[i,k] − cost_b[j,l])² T[i,j] T[k,l], or α times that plus (1 − α) ⟨T,
-    feature_cost⟩. The result is a fixed point of T = pqᵀ ⊙ exp((f ⊕ g − ∇L(T)) / ε), which need not
-    be the global minimum. `linear` is L(plan), and derivatives are implicit.
+    feature_cost⟩. The result is a fixed point of T = pqᵀ ⊙ exp((f ⊕ g − ∇L(T)) / ε). It is a local
+    minimum, which need not be the global one. `linear` is L(plan). Derivatives are implicit, and NaN
+    if their linear solve fails.
 
     Args:
         cost_a: An m×m matrix of finite costs within the first space; it need not be symmetric.
@@ -127,6 +130,19 @@ def _expand(spaces: _Spaces) -> tuple[Quadratic, Array, Array]:
     return posed, average(jnp.square(a + offset), p), average(b * (b - 2 * offset), q)
 
 
+def _loss(spaces: _Spaces, posed: Quadratic, plan: Array) -> Float[Array, ""]:
+    """L(plan), as a squared bias plus a variance. The expansion would cancel on like spaces."""
+    p, q, sums = posed.polytope.p, posed.polytope.q, plan.sum(1, keepdims=True)
+    b, mean = _centred(spaces.b, q * inverse(q.sum()))
+    rows = plan / jnp.where(sums > 0, sums, 1)
+    first, second = (matmul(matmul(rows, power), rows.T) for power in (b, b * b))
+    bias = (spaces.a.among(p > 0).dense() - mean) - first
+    weights = sums * sums.T
+    variance = jnp.maximum((weights * (second - first * first)).sum(), 0)
+    loss, similarity = spaces.alpha * ((weights * bias**2).sum() + variance), posed.graphs.similarity
+    return loss if similarity is None else loss - (plan * similarity).sum()
+
+
 @compiled
 def _gromov_wasserstein(spaces: _Spaces, asked: Settings) -> Coupling:
     result, spaces = fixed_point(lambda spaces: _expand(spaces)[0], spaces, asked)
@@ -134,9 +150,13 @@ def _gromov_wasserstein(spaces: _Spaces, asked: Settings) -> Coupling:
     p, q, failed = posed.polytope.p, posed.polytope.q, has_failed(result.status)
     f, g = result.row_potential + 2 * rows, result.col_potential + 2 * cols
     constant = nan_where(failed, (rows * p).sum() + (cols * q).sum())
+    loss, mass = _loss(*lax.stop_gradient((spaces, posed, result.plan))), p.sum()
+    objective = constant - result.objective
+    # No plan has less relative entropy than pqᵀ over its mass.
+    least = loss - spaces.epsilon * xlogy(mass, mass)
     return replace(
         regauged(result, f, g, p, q),
-        linear=constant - result.linear,
-        objective=constant - result.objective,
+        linear=differentiated_as(loss, constant - result.linear),
+        objective=differentiated_as(jnp.maximum(objective, least), objective),
         epsilon=spaces.epsilon,
     )

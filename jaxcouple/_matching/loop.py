@@ -69,6 +69,10 @@ class Stepper(ABC):
     def decide(self, move: Move, state: Any, tol: Array) -> tuple[Array, Bool[Array, ""], Any]:
         """The step size α, whether to stop after this step, and the next state."""
 
+    def corrected(self, graphs: Graphs, move: Move, plain: Iterate, tol: Array) -> Iterate:
+        """The next iterate, given the one that α leads to."""
+        return plain
+
 
 class Start(NamedTuple):
     """What sets one restart apart."""
@@ -122,13 +126,14 @@ def ascend(
         direction = polytope.fill(direction)
         move = Move(polytope, now, direction - now.plan, graphs.gradient(direction) - now.gradient)
         size, finished, state = method.decide(move, state, tol)
-        return Iterate(
+        plain = Iterate(
             plan=jnp.where(size == 0, now.plan, now.plan + size * move.delta),
             gradient=now.gradient + size.astype(move.turn.dtype) * move.turn,
             state=state,
             steps=now.steps + 1,
             finished=finished,
         )
+        return method.corrected(graphs, move, plain, tol)
 
     start = Iterate(plan, graphs.gradient(plan), state, jnp.int32(0), jnp.asarray(False))
     return while_loop(lambda now: ~now.finished & (now.steps < max_iter), step, start)

@@ -36,10 +36,11 @@ def soft_match(
 ) -> Coupling:
     """A fixed point of X = softassign(∇Φ(X), β), where Φ(X) = ½ tr(XᵀaXbᵀ) + ⟨X, similarity⟩.
 
-    `linear` is Φ(plan), and `error` covers the fixed point's residual. Derivatives are implicit. At
-    a large β there are many fixed points, and the start picks one. With two sizes, the smaller
-    graph gets nodes without edges, which `objective` counts in its entropy. The graphs,
-    `similarity` and the masks are those of `match_graphs`.
+    `linear` is Φ(plan), and `error` covers the fixed point's residual. Derivatives are implicit,
+    and NaN if their linear solve fails. The result is a local maximum of `objective`. At a large β
+    there are many; the start picks one, and fixed noise decides where a symmetry leaves a choice.
+    With two sizes, the smaller graph gets nodes without edges, which `objective` counts in its
+    entropy. The graphs, `similarity` and the masks are those of `match_graphs`.
 
     Args:
         beta: The inverse temperature. The weights are not rescaled.

@@ -1,8 +1,9 @@
-"""The matching loop at one β, run to a fixed point M = softassign(∇Φ(M), β)."""
+"""The matching loop at one β, run to a stable fixed point M = softassign(∇Φ(M), β)."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -10,7 +11,13 @@ from jaxcouple._arguments import Arguments
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._costs.given import Entries
 from jaxcouple._coupling import Posed
-from jaxcouple._matching.loop import Move, Stepper
+from jaxcouple._loops import when
+from jaxcouple._matching.fixed_point import curvature
+from jaxcouple._matching.fixed_point.curvature import Curvature, Limits
+from jaxcouple._matching.fixed_point.precise import Split, precise_gradient
+from jaxcouple._matching.fixed_point.trust import Trust
+from jaxcouple._matching.loop import Iterate, Move, Stepper
+from jaxcouple._matching.problem.graphs import Graphs
 from jaxcouple._matching.problem.polytope import Polytope
 from jaxcouple._problem.base import Offsets, Sides, distance
 from jaxcouple._problem.kl import KL
@@ -27,19 +34,38 @@ from jaxcouple._solvers.wrappers.stall import Stall
 _INEXACT, _TIGHTEST = 1e-2, 0.25
 # The error assumed of a cold start, and the most steps for one direction. The next one goes on.
 _COLD, _STEPS = 1e-2, 1_000
-# Under this many roundings of the exponent, an error that stands for so many steps is at its floor.
+# Under this many roundings, an error that stands for so many steps is at its floor.
 _NOISE, _PATIENCE = 100, 20
+# The gradient's rounding shows in an error of fewer roundings of the exponent than the first
+# number. It counts only if it exceeds the second share of `tol`.
+_SHOWS, _COUNTS = 1000, 0.25
+# A precise gradient leaves under this share of a plain one's rounding.
+_LEFT = 1 / 64
+# Newton's system is solved to this residual, in at most this many products.
+_FORCING, _PRODUCTS = 0.05, 50
+# Noise has a standard normal part along each mode, and CG never shrinks that of an unstable one. So
+# at this residual, a saddle is missed one time in a thousand.
+_UNSEEN = 1e-3
 
 
 class State(NamedTuple):
     """The last direction, and how far the iterate was from it."""
 
     solution: Solution
-    warm: Warm
+    gauge: Sides  # the potentials that were added to its score
+    warm: Warm  # its own, on top of those
+    low: Float[Array, "m n"]  # what the iterate's gradient lacks
+    precise: Bool[Array, ""]  # whether that is known
     error: Float[Array, ""]
     accuracy: Float[Array, ""]  # the tolerance of the next direction
+    newton: Bool[Array, ""]  # whether Newton's step is to replace the plain one
+    trust: Trust
     stall: Stall
     status: Int[Array, ""]
+
+    def score(self, gradient: Array) -> Float[Array, "m n"]:
+        """The gradient plus the potentials. It is small where the plan is not, and keeps digits."""
+        return Anchor.of(*self.gauge).slack(-gradient, lambda f: f[:, None], lambda g: g) + self.low
 
 
 def _accuracy(error: Array, tol: Array) -> Array:
@@ -54,41 +80,122 @@ def softassign_of(score: Array, polytope: Polytope, method: Method, stop: Stoppi
 
 @dataclass(frozen=True)
 class Relaxation(Stepper):
-    """Its last step only measures, so `State.error` is that of the iterate it leaves."""
+    """Plain steps while they gain fast, and Newton's when they do not.
+
+    The last step only measures, so `State.error` is that of the iterate it leaves.
+    """
 
     beta: Array
     method: Method
     max_iter: Array
 
-    def prepare(self, polytope: Polytope, warm: bool, tol: Array) -> State:
-        p, q, zero = polytope.p, polytope.q, jnp.zeros_like(self.beta)
-        blank = Solution(Anchor.of(p, q), Offsets(p, q), jnp.int32(0), jnp.int32(0), zero)
-        error = zero if warm else zero + _COLD
-        stall = Stall.at(zero + jnp.inf)
-        return State(blank, Warm(p, q, zero), error, _accuracy(error, tol), stall, blank.status)
+    def prepare(self, polytope: Polytope, plan: Array, warm: bool, tol: Array) -> State:
+        p, q, zero, no = polytope.p, polytope.q, jnp.zeros_like(self.beta), jnp.asarray(False)
+        gauge = Sides(jnp.zeros_like(p), jnp.zeros_like(q))
+        return State(
+            solution=Solution(Anchor.of(p, q), Offsets(p, q), jnp.int32(0), jnp.int32(0), zero),
+            gauge=gauge,
+            warm=Warm(*gauge, zero),
+            low=jnp.zeros_like(plan),
+            precise=no,
+            error=zero + jnp.inf,
+            accuracy=_accuracy(zero if warm else zero + _COLD, tol),
+            newton=no,
+            trust=Trust.at(plan),
+            stall=Stall.at(zero + jnp.inf),
+            status=jnp.int32(Status.MAX_ITER),
+        )
 
     def direction(self, score: Array, polytope: Polytope, state: State) -> tuple[Array, State]:
-        stop = Stopping(state.accuracy, jnp.int32(_STEPS))
+        (f, g), warm = state.gauge, state.warm
+        gauge = Sides(f + warm.f, g + warm.g)
+        warm = warm._replace(f=warm.f - (gauge.row - f), g=warm.g - (gauge.col - g))
+        state, stop = state._replace(gauge=gauge), Stopping(state.accuracy, jnp.int32(_STEPS))
+        score = polytope.restrict(state.score(jnp.where(score > -jnp.inf, score, 0)))
         posed = softassign_of(score, polytope, self.method, stop)
         problem, start = posed.problem(self.beta)
-        end = solve(self.method, problem, start._replace(warm=state.warm), stop)
+        end = solve(self.method, problem, start._replace(warm=warm), stop)
         plan = posed.mass * end.plan(problem).todense()
         return plan, state._replace(solution=end, warm=end.warm(problem))
 
+    def _rounding(self, move: Move) -> Array:
+        """The error that the rounding of a plain gradient can cause."""
+        plan, gradient, *_ = move.start
+        typical = (plan * jnp.abs(gradient)).sum() / move.polytope.mass()
+        return jnp.finfo(plan.dtype).eps * self.beta * typical
+
     def decide(self, move: Move, state: State, tol: Array) -> tuple[Array, Bool[Array, ""], State]:
-        polytope, (plan, gradient, _, steps, _) = move.polytope, move.start
+        polytope, (plan, _, _, steps, _) = move.polytope, move.start
         marginals = distance(Sides(plan.sum(1), plan.sum(0)), Sides(polytope.p, polytope.q))
         error = jnp.maximum(move.share(), marginals / polytope.mass())
-        noise = _NOISE * jnp.finfo(error.dtype).eps * (1 + self.beta * jnp.abs(gradient).max())
-        stall = state.stall.after(error, noise)
+        eps, rounding = jnp.finfo(error.dtype).eps, self._rounding(move)
+        stall = state.stall.after(error, _NOISE * (eps + _LEFT * rounding))
+        blurred = (rounding > _COUNTS * tol) & (error < jnp.maximum(_SHOWS * rounding, tol))
+        unsure = blurred & ~state.precise
 
         stalled = (stall.idle >= _PATIENCE) | jnp.isnan(error)
         status = jnp.where(stalled, Status.STALLED, Status.MAX_ITER)
-        status = jnp.where(error <= tol, Status.CONVERGED, status)
+        status = jnp.where((error <= tol) & ~unsure, Status.CONVERGED, status)
         inner = state.solution.status
         status = jnp.where(has_failed(inner), inner, status).astype(jnp.int32)
         finished = (status != Status.MAX_ITER) | (steps >= self.max_iter)
+        # A step on a residual that may be all rounding would spoil a plan that has converged.
+        waiting, size = unsure & (error < tol + rounding), move.free_size(self.beta)
+        newton = state.trust.wants_newton(error, state.error, size) & ~finished & ~waiting
         state = state._replace(
-            error=error, accuracy=_accuracy(error, tol), stall=stall, status=status
+            precise=blurred,
+            error=error,
+            accuracy=_accuracy(jnp.where(newton, _FORCING * error, error), tol),
+            newton=newton,
+            trust=state.trust.judged(error),
+            stall=stall,
+            status=status,
         )
-        return jnp.where(finished, 0, move.free_size(self.beta)), finished, state
+        return jnp.where(finished | waiting, 0, size), finished, state
+
+    def corrected(self, graphs: Graphs, move: Move, plain: Iterate, tol: Array) -> Iterate:
+        active = ~move.start.finished  # a batch goes on after some members have finished
+        probing = active & (plain.state.status == Status.CONVERGED)
+        wanted = probing | (active & plain.state.newton)
+        now = when(wanted, lambda now: self._second_order(graphs, move, now, wanted, tol), plain)
+
+        low = jnp.where(now.finished, now.state.low, 0)
+        gradient, low = when(
+            active & now.state.precise & ~now.finished,
+            lambda _: precise_gradient(graphs, now.plan),
+            Split(now.gradient, low),
+        )
+        return now._replace(gradient=gradient, state=now.state._replace(low=low))
+
+    def _second_order(
+        self, graphs: Graphs, move: Move, plain: Iterate, wanted: Array, tol: Array
+    ) -> Iterate:
+        """Newton's step; or, from a fixed point that turns out to be a saddle, a step away."""
+        state, direction = plain.state, move.start.plan + move.delta
+        here, probing = Curvature(graphs, direction, self.beta), ~state.newton
+        key = jax.random.fold_in(jax.random.key(0), plain.steps)
+        noise = jnp.sqrt(here.share) * jax.random.normal(key, direction.shape, direction.dtype)
+        limits = Limits(
+            rtol=jnp.where(probing, 0, _FORCING),
+            atol=jnp.where(probing, _UNSEEN, _FORCING * tol),
+            max_steps=jnp.where(wanted, _PRODUCTS, 0),
+            radius=jnp.where(probing, Trust.at(direction).radius, state.trust.reach(state.error)),
+            # A flat mode, as a continuous symmetry has, is known only as well as the fixed point.
+            margin=jnp.where(probing, jnp.sqrt(tol + jnp.finfo(tol.dtype).eps), 0),
+            probing=probing,
+        )
+        push = jnp.where(probing, move.polytope.mass() * noise, move.delta)
+        step = curvature.solve(here, here.exponent(push), limits)
+
+        saddle = probing & step.cut
+        moving = state.newton | (saddle & (move.start.steps < self.max_iter))
+        plan = jnp.where(moving, jnp.maximum(direction + step.change, 0), plain.plan)
+        state = state._replace(
+            trust=jax.tree.map(
+                lambda a, b: jnp.where(saddle, a, b), Trust.at(plan), state.trust.after(step)
+            ),
+            stall=Stall(jnp.where(saddle, jnp.inf, state.stall.best), state.stall.idle),
+            status=jnp.where(saddle, Status.MAX_ITER, state.status).astype(jnp.int32),
+        )
+        gradient = when(moving, lambda _: graphs.gradient(plan), plain.gradient)
+        return Iterate(plan, gradient, state, plain.steps, ~moving)

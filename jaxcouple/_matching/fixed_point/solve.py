@@ -2,31 +2,34 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcouple._arguments import KL_METHODS, KLMethod
 from jaxcouple._inputs import as_array, as_max_iter, as_method, as_tol, check_init
+from jaxcouple._matching.fixed_point import curvature
+from jaxcouple._matching.fixed_point.curvature import Curvature, Limits
 from jaxcouple._matching.fixed_point.relaxation import Relaxation, softassign_of
 from jaxcouple._matching.loop import ascend
 from jaxcouple._matching.problem.graphs import Graphs
 from jaxcouple._matching.problem.polytope import Polytope
-from jaxcouple._numerics import differentiated_as, held_where, reciprocal
+from jaxcouple._numerics import differentiated_as, held_where, inverse, nan_where, reciprocal
 from jaxcouple._results import NO_FAULT, Coupling, Status, has_failed, voided
+from jaxcouple._sharding import standard_promotion
 from jaxcouple._solvers.driver import Stopping
 from jaxcouple._solvers.methods.psn import PSN
 
 Inputs = TypeVar("Inputs")
 
-# The iteration converges linearly, and slowly near a β at which the fixed point turns unstable.
+# Far more than a solve takes, so that only one that will never end meets it.
 _MAX_ITER = 10_000
-# GMRES: its relative residual by dtype, the plans that it stores, and how often it starts afresh.
-_RTOL, _BASIS, _CYCLES = {"float32": 1e-4, "float64": 1e-10}, 20, 50
+# The derivative's solve: its relative residual by dtype, and the most products that it may take.
+_RTOL, _PRODUCTS = {"float32": 1e-4, "float64": 1e-10}, 1000
 
 
 class Quadratic(NamedTuple):
@@ -73,28 +76,39 @@ def fixed_point(
     fault = jnp.where(graphs.finite() & (tol >= 0) & (max_iter >= 0), fault, Status.INVALID)
     budget = jnp.where(fault == NO_FAULT, max_iter, 0)
     stepper = Relaxation(beta, method, budget)
-    state = stepper.prepare(polytope, warm=init is not None, tol=tol)
-    end = ascend(graphs.inspected(), polytope, stepper, polytope.start(init), state, tol, jnp.inf)
+    graphs, start = graphs.inspected(), polytope.start(init)
+    state = stepper.prepare(polytope, start, warm=init is not None, tol=tol)
+    end = ascend(graphs, polytope, stepper, start, state, tol, jnp.inf)
     status = jnp.where(fault == NO_FAULT, end.state.status, fault).astype(jnp.int32)
-    failed = has_failed(status)
+    failed, (f, g) = has_failed(status), end.state.gauge
+    score = end.state.score(end.gradient)
+    last_step = softassign_of(polytope.restrict(score), polytope, PSN(), Stopping(tol, max_iter))
+    softassigned = last_step.mass * end.state.solution.plan(last_step.problem(beta)[0]).todense()
+    invert = partial(_inverted, Curvature(graphs, softassigned, beta), failed)
 
     # A failed member's arithmetic may give NaN, which must not reach a shared parameter's gradient.
     inputs = held_where(failed, inputs)
     graphs, polytope, beta, _ = pose(inputs)
 
+    @standard_promotion()
     def direction(plan: Array) -> Coupling:
         """The last direction, with the derivatives of softassign(∇Φ(plan), β)."""
-        score = polytope.restrict(differentiated_as(end.gradient, graphs.gradient(plan)))
-        posed = softassign_of(score, polytope, PSN(), Stopping(tol, max_iter))
+        moving = polytope.restrict(differentiated_as(score, graphs.gradient(plan)))
+        posed = softassign_of(moving, polytope, PSN(), Stopping(tol, max_iter))
         return posed.package(posed.problem(beta)[0], end.state.solution, beta, reciprocal(beta))
 
-    plan = lax.custom_root(lambda x: x - direction(x).plan, end.plan, lambda _, x: x, _solve)
+    plan = lax.custom_root(lambda x: x - direction(x).plan, end.plan, lambda _, x: x, invert)
     last, held = direction(plan), _stationary(plan)
+    p, q = polytope.p, polytope.q
+    added = (jnp.where(failed, 0, f) * p).sum() + (jnp.where(failed, 0, g) * q).sum()
+    quadratic = graphs._replace(similarity=None).value(held)
     result = replace(
         last,
         plan=plan,
+        row_potential=last.row_potential + f,
+        col_potential=last.col_potential + g,
         linear=graphs.value(plan),
-        objective=direction(held).objective - graphs._replace(similarity=None).value(held),
+        objective=direction(held).objective - added - quadratic,
         error=end.state.error,
         iterations=end.steps - 1,
         status=status,
@@ -102,17 +116,24 @@ def fixed_point(
     return voided(result, "plan"), inputs
 
 
-def _solve(operator: Callable[[Array], Array], rhs: Array) -> Array:
-    """Invert the identity less the Jacobian of one step, which is not symmetric."""
+def _inverted(here: Curvature, failed: Array, operator: Callable, rhs: Array) -> Array:
+    """Invert I − JH, the identity less the Jacobian of one step. A solve that fails gives NaN."""
+    limits = Limits(_RTOL[rhs.dtype.name], 0.0, jnp.where(failed, 0, _PRODUCTS))
 
-    def solve(operator: Callable[[Array], Array], rhs: Array) -> Array:
-        # GMRES takes a vector that is shorter than a rounding of 1 for zero.
-        scale = jnp.abs(rhs).max()
-        unit = rhs / jnp.where(scale > 0, scale, 1)
-        options = dict(tol=_RTOL[rhs.dtype.name], restart=_BASIS, maxiter=_CYCLES)
-        return scale * gmres(operator, unit, solve_method="incremental", **options)[0]
+    def response(exponent: Array) -> Array:
+        scale = jnp.abs(jnp.where(here.plan > 0, exponent, 0)).max()  # or its square may underflow
+        step = curvature.solve(here, jnp.where(here.plan > 0, exponent, 0) * inverse(scale), limits)
+        return nan_where(~step.solved & ~failed, scale * step.change)
 
-    return lax.custom_linear_solve(operator, rhs, solve, transpose_solve=solve)
+    @standard_promotion()
+    def solve(_: Callable, rhs: Array) -> Array:
+        return rhs + response(here.exponent(rhs))
+
+    @standard_promotion()
+    def transposed(_: Callable, rhs: Array) -> Array:
+        return rhs + here.exponent(response(rhs))
+
+    return lax.custom_linear_solve(operator, rhs, solve, transposed)
 
 
 @jax.custom_jvp

@@ -1,0 +1,58 @@
+"""∇Φ as a sum of two floats (Ozaki, Ogita, Oishi and Rump).
+
+β multiplies the gradient's rounding. In float32 at ε = 0.001, that alone exceeds the default `tol`.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcouple._costs.anchor import two_sum
+from jaxcouple._loops import when
+from jaxcouple._matching.problem.adjacency import Adjacency
+from jaxcouple._matching.problem.graphs import Graphs
+
+
+class Split(NamedTuple):
+    """The matrix high + low."""
+
+    high: Array
+    low: Array
+
+
+def _split(values: Array, terms: int) -> Split:
+    """The high part has so few bits that a sum of `terms` products of two such is exact."""
+    info = jnp.finfo(values.dtype)
+    bits = (info.nmant + 1 - math.ceil(math.log2(terms))) // 2
+    _, exponent = jnp.frexp(jnp.abs(values).max(initial=0))
+    unit = jnp.maximum(jnp.ldexp(jnp.ones((), values.dtype), exponent - bits), info.tiny)
+    high = jnp.round(values / unit) * unit
+    return Split(high, values - high)
+
+
+def _product(a: Adjacency, b: Adjacency, plan: Array) -> Split:
+    """A plan Bᵀ. Only the products of low parts round."""
+    a_high, a_low = map(a.reweighted, _split(a.weights, a.size))
+    b_high, b_low = map(b.reweighted, _split(b.weights, b.size))
+    high, low = _split(plan, a.size)
+    left, rest = a_high.left(high), a_high.left(low) + a_low.left(plan)
+    high, low = _split(left, b.size)
+    return Split(b_high.right(high), b_high.right(low + rest) + b_low.right(left + rest))
+
+
+def precise_gradient(graphs: Graphs, plan: Float[Array, "m n"]) -> Split:
+    """`graphs.gradient(plan)` with several more bits, at three times its cost."""
+
+    def both(forward: Split) -> Split:
+        backward = _product(graphs.a.transposed(), graphs.b.transposed(), plan)
+        high, lost = two_sum(forward.high, backward.high)
+        return Split(high / 2, (lost + forward.low + backward.low) / 2)
+
+    assert graphs.directed is not None
+    high, low = when(graphs.directed, both, _product(graphs.a, graphs.b, plan))
+    if graphs.similarity is not None:
+        high, lost = two_sum(high, graphs.similarity)
+        low += lost
+    return Split(*two_sum(high, low))

@@ -1,0 +1,59 @@
+"""When to take a Newton step in place of a plain one, and how far."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxcouple._matching.fixed_point.curvature import Step
+
+# While plain steps move more of the mass than this, they are still choosing the basin.
+_SETTLED = 0.03
+# Plain steps are slow when they multiply the error by a factor between these.
+_SHRINKING, _GROWING = 0.6, 1.1
+# The first radius and the largest: changes of the exponent over which `exp` is still near linear.
+_FIRST, _LARGEST = 0.2, 0.5
+# A step was too long if it leaves an error of this share of its length. Under half that, it was safe.
+_UNFAITHFUL = 0.2
+# A radius of fewer errors than this would make Newton's step no longer than a plain one.
+_LEAST = 2.0
+# A step of this share of the radius is a journey, where a shorter one only corrects the last.
+_LONG = 0.25
+
+
+class Trust(NamedTuple):
+    """A trust region that reads errors, since rounding hides the objective's changes in a valley."""
+
+    radius: Float[Array, ""]
+    length: Float[Array, ""]  # of the last step if it was Newton's, or else 0
+    heading: Float[Array, "m n"]  # the last long step
+
+    @classmethod
+    def at(cls, plan: Array) -> Self:
+        zero = jnp.zeros((), plan.dtype)
+        return cls(zero + _FIRST, zero, jnp.zeros_like(plan))
+
+    def wants_newton(self, error: Array, previous: Array, size: Array) -> Bool[Array, ""]:
+        """From this error and the last, and the size that a plain step would have."""
+        slow = (error > _SHRINKING * previous) & ((error < _GROWING * previous) | (size < 1))
+        faithful = error < _UNFAITHFUL * self.length
+        return (size * error < _SETTLED) & jnp.where(self.length > 0, faithful, slow)
+
+    def judged(self, error: Array) -> "Trust":
+        """Once the error that the last step left is known."""
+        bound = _UNFAITHFUL * self.length
+        longer = jnp.where(error < bound / 2, 2 * self.length, 0)
+        radius = jnp.where(error > bound, self.length / 2, jnp.maximum(self.radius, longer))
+        radius = jnp.where(self.length > _LONG * self.radius, radius, self.radius)
+        return self._replace(radius=jnp.minimum(radius, _LARGEST), length=jnp.zeros_like(radius))
+
+    def reach(self, error: Array) -> Float[Array, ""]:
+        return jnp.maximum(self.radius, _LEAST * error)
+
+    def after(self, step: Step) -> "Trust":
+        """A long step that turns back has jumped over the optimum, however faithful it is."""
+        long = step.length > _LONG * self.radius
+        back = long & ((step.change * self.heading).sum() < 0)
+        heading = jnp.where(long, step.change, self.heading)
+        radius = jnp.where(back, step.length / 2, self.radius)
+        return Trust(radius, jnp.where(back, 0, step.length), heading)
