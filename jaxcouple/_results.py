@@ -19,9 +19,9 @@ class Status(enum.IntEnum):
     CONVERGED = 0
     """The tolerance, or a matcher's stopping rule, was met."""
     MAX_ITER = 1
-    """The iterations ran out first. The plan is the last iterate."""
+    """The iterations ran out first. The plan is the best that a stage ended with."""
     STALLED = 2
-    """The dtype's rounding floor was met first. The plan is the last iterate."""
+    """The dtype's rounding floor was met first. The plan is the best that a stage ended with."""
     INFEASIBLE = 3
     """No plan has these marginals and avoids the forbidden pairs. The plan is NaN."""
     INVALID = 4
@@ -168,7 +168,7 @@ class Coupling(_Result):
         linear: ⟨plan, score⟩ or ⟨plan, cost⟩.
         objective: The value with the regulariser. It is evaluated on the dual, where its error is
             of second order in `error`.
-        strength: The β or θ that was used.
+        strength: The β or θ that was used: the one asked for, unless the dtype cannot resolve it.
         epsilon: The same as 1/β or 2/θ.
         error: (‖plan·1 − p‖₁ + ‖planᵀ·1 − q‖₁) / Σp, measured on `plan`. With a `Relaxed` side,
             the sums that its potential asks for stand in for its weights.
@@ -198,6 +198,33 @@ class Coupling(_Result):
 
     def _row_parts(self) -> PyTree:
         return self.plan, self.row_potential
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class LogCoupling(_Result):
+    """A `Coupling` with the logarithm of its plan. The other fields are the same.
+
+    Attributes:
+        log_plan: Finite on every allowed pair, however small the plan is there. On forbidden and
+            masked pairs it is −inf, with derivative 0.
+    """
+
+    log_plan: Float[Array, "m n"]
+    row_potential: Float[Array, " m"]
+    col_potential: Float[Array, " n"]
+    linear: Float[Array, ""]
+    objective: Float[Array, ""]
+    strength: Float[Array, ""]
+    epsilon: Float[Array, ""]
+    error: Float[Array, ""]
+    iterations: Int[Array, ""]
+    status: Int[Array, ""]
+
+    potentials = Coupling.potentials
+
+    def _row_parts(self) -> PyTree:
+        return self.log_plan, self.row_potential
 
 
 def voided(result: Coupling, *more: str) -> Coupling:

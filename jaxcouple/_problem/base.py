@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple, Protocol
 
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -31,12 +32,31 @@ class Problem(NamedTuple):
 
     @property
     def hard(self) -> Array | bool:
-        """Whether both marginals are constraints. Then f + t and g − t solve it as f and g do."""
+        """Whether both sums must equal their weights. Then f + t and g − t are solutions too."""
         return self.rows.hard & self.cols.hard
+
+    @property
+    def balanced(self) -> bool:
+        """Whether that is known when tracing, so that nothing for soft marginals is compiled."""
+        return self.hard is True
 
     @property
     def T(self) -> "Problem":
         return self._replace(cost=self.cost.T, rows=self.cols, cols=self.rows)
+
+    def rounding(self, sums: "Sides") -> ArrayLike:
+        """The unit of the error's noise. Soft marginals may hold more mass, and magnify it."""
+        eps = float(jnp.finfo(self.beta.dtype).eps)
+        if self.balanced:
+            return eps
+
+        def size(marginal: Marginal, sums: Array) -> Array:
+            gain, slope = marginal.linearised(sums, self.beta)
+            return (sums + slope / gain).sum()
+
+        return eps * jnp.maximum(
+            jnp.maximum(size(self.rows, sums.row), size(self.cols, sums.col)), 1
+        )
 
     def held_if(self, failed: Array) -> "Problem":
         """The same, with no derivative in the marginals or in β if it has failed."""
@@ -85,7 +105,7 @@ class Point(NamedTuple):
     near: Bool[Array, ""]  # whether the offsets are still small enough to work with
 
 
-class Weights(NamedTuple):
+class Jacobian(NamedTuple):
     """The linear system's W = diag(left) M diag(right), with its sums."""
 
     matrix: Operator
@@ -112,8 +132,8 @@ class Regulariser(Protocol):
     def row_shift(self, problem: Problem, top: Float[Array, " m"]) -> Float[Array, " m"]:
         """What to add to f before a stage, given each row's largest slack."""
 
-    def easy_beta(self, problem: Problem, spread: ArrayLike) -> Array:
-        """A β at which costs of this spread are solved from scratch in a few steps."""
+    def easy(self, problem: Problem) -> Array | float:
+        """The β × (spread of the costs) that is solved from scratch in a few steps."""
 
     def unit_mass(self, beta: Array, mass: Array) -> tuple[Array, Array]:
         """The β of the same problem scaled to mass 1, and what f gains when it is scaled back."""
@@ -140,7 +160,7 @@ class Dual(ABC):
         """β × (the marginals' terms − the dual value), given the plan's sums."""
 
     @abstractmethod
-    def jacobian(self, offsets: Offsets) -> Weights:
+    def jacobian(self, offsets: Offsets) -> Jacobian:
         """W: the derivative of the row sums in βg."""
 
     @abstractmethod
@@ -160,7 +180,7 @@ class Dual(ABC):
         """What the plan's sums lack, which is the gradient."""
 
     @abstractmethod
-    def model(self, point: Point, precise: bool) -> tuple[Weights, Sides]:
+    def model(self, point: Point, precise: bool) -> tuple[Jacobian, Sides]:
         """Newton's W, in float32 unless `precise`, and what to add to the diagonal."""
 
     def negligible(self, point: Point) -> ArrayLike:
@@ -169,7 +189,7 @@ class Dual(ABC):
 
     def wanted(self, offsets: Offsets, sums: Sides) -> Sides:
         """The sums that the marginals ask for."""
-        if self.problem.hard is True:  # which only saves tracing the rest
+        if self.problem.balanced:  # which only saves tracing the rest
             return Sides(self.p, self.q)
         problem, (f, g) = self.problem, self.problem.potentials(self.anchor, offsets)
         return Sides(

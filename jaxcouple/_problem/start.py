@@ -40,7 +40,7 @@ class Start(NamedTuple):
 
 def cold_start(problem: Problem) -> Cold:
     """Subtract row minima, then column minima. This finds invalid costs and closed lines too."""
-    narrow = problem.regulariser.easy_beta(problem, problem.beta / _NARROW)
+    narrow = _NARROW * problem.regulariser.easy(problem) / problem.beta
     f, g, spread = problem.cost.bounds(narrow)
 
     def fault(least: Array, marginal: Marginal) -> Array:
@@ -49,7 +49,7 @@ def cold_start(problem: Problem) -> Cold:
         return jnp.where(least == -jnp.inf, Status.INVALID, status).astype(f.dtype).max()
 
     status = jnp.maximum(fault(f, problem.rows), fault(g, problem.cols)).astype(jnp.int32)
-    if problem.hard is not True:
+    if not problem.balanced:
         t = translation(problem, f, g)
         f = jnp.minimum(f + t, problem.rows.saturation(problem.beta))
         g = jnp.minimum(g - t, problem.cols.saturation(problem.beta))
@@ -67,4 +67,4 @@ def translation(problem: Problem, f: Array, g: Array) -> Float[Array, ""]:
     cols, col_rate = problem.cols.demand(g, problem.beta)
     excess = jnp.subtract(rows, cols)
     matters = jnp.logical_not(problem.hard) & (abs(excess) > _ROUNDINGS * jnp.finfo(f.dtype).eps)
-    return finite(jnp.where(matters, excess, 0) / (row_rate + col_rate))
+    return finite(jnp.where(matters, excess, 0) / jnp.where(matters, row_rate + col_rate, 1))
