@@ -1,6 +1,7 @@
 """The Sinkhorn divergence: entropic transport without its bias (Genevay et al.; Feydy et al.)."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,7 @@ from jaxcouple._arguments import Arguments
 from jaxcouple._costs.given import PointCloud, Points
 from jaxcouple._coupling import Posed
 from jaxcouple._inputs import Values
-from jaxcouple._numerics import nan_where, reciprocal
+from jaxcouple._numerics import differentiated_as, nan_where, reciprocal
 from jaxcouple._problem.kl import KL
 from jaxcouple._problem.weights import Plain
 from jaxcouple._results import Coupling, Divergence, has_failed
@@ -67,15 +68,21 @@ def sinkhorn_divergence(
 def _divergence(asked: Arguments, selves: tuple[Points, Points], epsilon: Array) -> Divergence:
     beta, cross = reciprocal(epsilon), Posed(KL(), asked)
     p, q, mass, _ = cross.weights
+    # A cloud is always close to itself, but that rounding only counts against a small cross term.
+    assert isinstance(asked.given, Points)
+    close = asked.given.cloud(p, q).metric.close
 
     def with_itself(points: Points, weights: Array) -> Coupling:
         method = Symmetric() if points.metric.named else asked.method
+        points = replace(points, metric=replace(points.metric, close=close))
         own = Arguments(points, Plain(mass * weights), Plain(mass * weights), method, asked.stop)
         return Posed(KL(), own).solve(beta, beta, epsilon)
 
     xy, xx, yy = cross.solve(beta, beta, epsilon), *map(with_itself, selves, (p, q))
     status = jnp.stack([xy.status, xx.status, yy.status]).max()
     objective = xy.objective - (xx.objective + yy.objective) / 2
+    if asked.given.metric.named:  # its kernel is positive definite, so only rounding is negative
+        objective = differentiated_as(jnp.maximum(objective, 0), objective)
     return Divergence(
         objective=nan_where(has_failed(status), objective),
         error=jnp.stack([xy.error, xx.error, yy.error]).max(),

@@ -207,8 +207,9 @@ class Points(Given):
         self._check_size("PointCloud", function, instead)
         return replace(self, height=None)
 
-    def posed(self, p: Array, q: Array) -> Cost:
-        metric, (m, n) = self.metric, self.shape
+    def cloud(self, p: Array, q: Array) -> Cloud:
+        """The cost in blocks, without landmarks."""
+        metric = self.metric
 
         def cleaned(points: Array, weights: Array) -> tuple[Array, Array]:
             # A real point stands in for each of the others, whose NaN would reach the gradients.
@@ -217,14 +218,18 @@ class Points(Given):
             return jnp.where(real[:, None], points, stand_in), (real == (weights > 0)).all()
 
         (x, x_valid), (y, y_valid) = cleaned(self.x, p), cleaned(self.y, q)
-        a, b = metric.features(x, y, p, q)
-        cloud = Cloud(a, b, p > 0, q > 0, metric, x_valid & y_valid, self.height or m)
+        fitted, a, b = metric.features(x, y, p, q)
+        return Cloud(a, b, p > 0, q > 0, fitted, x_valid & y_valid, self.height or len(x))
+
+    def posed(self, p: Array, q: Array) -> Cost:
+        cloud, (m, n) = self.cloud(p, q), self.shape
         if self.height is None:
             return cloud.stored()
         count = min(_LANDMARKS, m // _LANDMARK_SHARE, _LANDMARK_ENTRIES // n)
-        if a.coordinates is None or x.shape[1] > _COVERED or count < _LANDMARK_SHARE:
+        if self.x.shape[1] > _COVERED or count < _LANDMARK_SHARE:
             return cloud
-        return replace(cloud, landmarks=Landmarks.of(*lax.stop_gradient((a.coordinates, p)), count))
+        points = lax.stop_gradient((cloud.x.coordinates, p))
+        return replace(cloud, landmarks=Landmarks.of(*points, count))
 
 
 @jax.tree_util.register_dataclass

@@ -50,8 +50,8 @@ def gromov_wasserstein(
 
     L(T) = Σ (cost_a[i,k] − cost_b[j,l])² T[i,j] T[k,l], or α times that plus (1 − α) ⟨T,
     feature_cost⟩. The result is a fixed point of T = pqᵀ ⊙ exp((f ⊕ g − ∇L(T)) / ε). It is a local
-    minimum, which need not be the global one. `linear` is L(plan). Derivatives are implicit, and NaN
-    if their linear solve fails.
+    minimum, which need not be the global one. `linear` is L(plan). Derivatives are implicit, and
+    NaN if their linear solve fails.
 
     Args:
         cost_a: An m×m matrix of finite costs within the first space; it need not be symmetric.
@@ -139,7 +139,10 @@ def _loss(spaces: _Spaces, posed: Quadratic, plan: Array) -> Float[Array, ""]:
     bias = (spaces.a.among(p > 0).dense() - mean) - first
     weights = sums * sums.T
     variance = jnp.maximum((weights * (second - first * first)).sum(), 0)
-    loss, similarity = spaces.alpha * ((weights * bias**2).sum() + variance), posed.graphs.similarity
+    loss, similarity = (
+        spaces.alpha * ((weights * bias**2).sum() + variance),
+        posed.graphs.similarity,
+    )
     return loss if similarity is None else loss - (plan * similarity).sum()
 
 

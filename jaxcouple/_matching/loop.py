@@ -37,7 +37,8 @@ class Move(NamedTuple):
     def best_size(self) -> Float[Array, ""]:
         """The α in [0, 1] that maximises Φ."""
         slope, bend = (self.delta * self.start.gradient).sum(), self.bend()
-        return jnp.where(bend < 0, jnp.clip(-slope / bend, 0, 1), slope + bend / 2 >= 0)
+        peak = -slope / jnp.where(bend < 0, bend, -1)
+        return jnp.where(bend < 0, jnp.clip(peak, 0, 1), slope + bend / 2 >= 0)
 
     def free_size(self, beta: Array) -> Float[Array, ""]:
         """The α that about maximises Φ plus the entropy over β, when D is the softassign at β.
@@ -46,7 +47,8 @@ class Move(NamedTuple):
         """
         middle = self.start.plan + self.delta / 2
         slope = (self.delta * (self.delta / jnp.where(middle > 0, middle, 1))).sum() / beta
-        return jnp.where(self.bend() < 0, slope / (slope - self.bend()), 1)
+        bend = self.bend()
+        return jnp.where(bend < 0, slope / jnp.where(bend < 0, slope - bend, 1), 1)
 
     def share(self) -> Float[Array, ""]:
         """‖D − M‖₁ over the free mass."""

@@ -1,18 +1,20 @@
 """The cost between two blocks of points."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxcouple._costs.anchor import two_sum
+from jaxcouple._costs.cloud.closeness import NEAR, are_close
 from jaxcouple._costs.cloud.traced import Traced, trace
 from jaxcouple._costs.stored.matrix import matmul
-from jaxcouple._loops import scan
+from jaxcouple._loops import _in_any_member, scan
 from jaxcouple._numerics import differentiated_as
 
 NAMES = ("sqeuclidean", "euclidean", "cosine")
@@ -23,28 +25,72 @@ _FEW = 8
 class Features(NamedTuple):
     """Points in the forms that a metric reads."""
 
-    coordinates: Float[Array, "k d"] | None
+    coordinates: Float[Array, "k d"]
     lifted: Float[Array, "k d+2"] | None  # whose inner products are the squared distances
+    low: Float[Array, "k d"] | None = None  # what rounding took from the coordinates
 
 
-def squares(x: Float[Array, "m d"], y: Float[Array, "d n"]) -> Float[Array, "m n"]:
+def squares(
+    x: Float[Array, "m d"], y: Float[Array, "d n"], lows: tuple[Array, Array] | None = None
+) -> Float[Array, "m n"]:
     """Squared distances from the differences, a few coordinates at a time."""
     d = len(y)
+
+    def difference(k: int) -> Array:
+        high = x[:, k, None] - y[k]
+        return high if lows is None else high + (lows[0][:, k, None] - lows[1][k])
+
     if d <= _FEW:
-        first, *rest = ((x[:, k, None] - y[k]) ** 2 for k in range(d))
+        first, *rest = (difference(k) ** 2 for k in range(d))
         return sum(rest, first)
-    xs = jnp.pad(x, ((0, 0), (0, -d % _FEW))).reshape(len(x), -1, _FEW).swapaxes(0, 1)
-    ys = jnp.pad(y, ((0, -d % _FEW), (0, 0))).reshape(-1, _FEW, y.shape[1])
+
+    def grouped(x: Array, y: Array) -> tuple[Array, Array]:
+        xs = jnp.pad(x, ((0, 0), (0, -d % _FEW))).reshape(len(x), -1, _FEW).swapaxes(0, 1)
+        return xs, jnp.pad(y, ((0, -d % _FEW), (0, 0))).reshape(-1, _FEW, y.shape[1])
+
     some = jax.checkpoint(squares, prevent_cse=False)
     start = jnp.zeros((len(x), y.shape[1]), x.dtype)
-    return scan(lambda total, part: (total + some(*part), None), start, (xs, ys))[0]
+    parts = *grouped(x, y), lows and grouped(*lows)
+    return scan(lambda total, part: (total + some(*part), None), start, parts)[0]
 
 
-def _direction(points: Array) -> Array:
-    """Vectors of length √½, whose squared distance is 1 − cos without its cancellation."""
+def _halves(values: Array) -> tuple[Array, Array]:
+    """A first part with half the bits, so that the product of two such is exact, and the rest."""
+    info = jnp.finfo(values.dtype)
+    high = lax.reduce_precision(values, info.nexp, (info.nmant - 1) // 2)
+    return high, values - high
+
+
+def _direction(points: Array) -> tuple[Array, Array]:
+    """Vectors of length √½, whose squared distance is 1 − cos, and what their rounding lost."""
     size = lax.stop_gradient(jnp.abs(points).max(1, keepdims=True))
-    points = jnp.where(size > 0, points / jnp.where(size > 0, size, 1), 1)
-    return points * lax.rsqrt(2 * jnp.square(points).sum(1, keepdims=True))
+    unit = jnp.ldexp(jnp.ones_like(size), jnp.frexp(size)[1] - 2)  # dividing by it is exact
+    points = jnp.where(size > 0, points / jnp.maximum(unit, jnp.finfo(size.dtype).tiny), 1)
+    scale = lax.rsqrt(2 * jnp.square(points).sum(1, keepdims=True))
+    (a, a_rest), (s, s_rest) = (_halves(lax.stop_gradient(z)) for z in (points, scale))
+    high, low = two_sum(a * s, a * s_rest + a_rest * (s + s_rest))
+    return differentiated_as(high, points * scale), low
+
+
+def _lifted(x: Array, y: Array) -> tuple[Array, Array]:
+    xx, yy = (jnp.square(z).sum(1, keepdims=True) for z in (x, y))
+    return jnp.hstack([x, xx, jnp.ones_like(xx)]), jnp.hstack([-2 * y, jnp.ones_like(yy), yy])
+
+
+def _squared(x: Features, y: Features, close: Array) -> Float[Array, "m n"]:
+    """Squared distances: by a matrix product, or from the differences if the clouds are close."""
+
+    def product(x: Features, y: Features) -> Array:
+        assert x.lifted is not None and y.lifted is not None
+        return matmul(x.lifted, y.lifted)
+
+    def differences(x: Features, y: Features) -> Array:
+        lows = None if x.low is None or y.low is None else (x.low, y.low)
+        return squares(x.coordinates, y.coordinates, lows)
+
+    square = lax.cond(_in_any_member(close), jax.checkpoint(differences), product, x, y)
+    few = len(y.coordinates) <= _FEW
+    return differentiated_as(differences(x, y) if few else jnp.maximum(square, 0), square)
 
 
 @jax.tree_util.register_dataclass
@@ -54,6 +100,7 @@ class Metric:
 
     kind: str | Traced = field(default="sqeuclidean", metadata={"static": True})
     constants: tuple = ()
+    close: Bool[Array, ""] | None = None  # whether its clouds are, once that is known
 
     @classmethod
     def of(cls, cost: str | Callable[[Array, Array], ArrayLike], x: Array, y: Array) -> Self:
@@ -80,29 +127,38 @@ class Metric:
         finite = jnp.isfinite(points).all(1)
         return finite & (points != 0).any(1) if self.kind == "cosine" else finite
 
-    def features(self, x: Array, y: Array, p: Array, q: Array) -> tuple[Features, Features]:
+    def features(self, x: Array, y: Array, p: Array, q: Array) -> tuple[Self, Features, Features]:
+        """The points' forms, and the metric that reads them."""
+        few, x_low, y_low = x.shape[1] <= _FEW, None, None
         if self.kind == "cosine":
-            x, y = _direction(x), _direction(y)
+            (x, x_low), (y, y_low) = _direction(x), _direction(y)
         elif self.kind != "sqeuclidean":
-            return Features(x, None), Features(y, None)
+            return self, Features(x, None), Features(y, None)
+        if few:  # every pass would pay for them
+            x_low = y_low = None
         # Far from the origin, ‖x‖² + ‖y‖² − 2⟨x, y⟩ would cancel.
         centre = lax.stop_gradient(matmul(p, x) + matmul(q, y)) / 2
         a, b = x - centre, y - centre
-        aa, bb = (jnp.square(z).sum(1, keepdims=True) for z in (a, b))
-        few = x.shape[1] <= _FEW
-        return (
-            Features(x if few else None, jnp.hstack([a, aa, jnp.ones_like(aa)])),
-            Features(y if few else None, jnp.hstack([-2 * b, jnp.ones_like(bb), bb])),
-        )
+
+        def distances(sample: Array) -> Array:
+            others = lax.stop_gradient(b)
+            if few:
+                return squares(sample, others.T)
+            left, right = _lifted(sample, others)
+            return matmul(left, right.T)
+
+        # With few coordinates only derivatives use the product, and they lose half the digits.
+        near = NEAR[x.dtype.name] ** (2 if few else 1)
+        close = self.close
+        if close is None:
+            close = _in_any_member(are_close(*lax.stop_gradient((a, p)), distances, near))
+        left, right = _lifted(a, b)
+        return replace(self, close=close), Features(x, left, x_low), Features(y, right, y_low)
 
     def between(self, x: Features, y: Features, swapped: bool) -> Float[Array, "m n"]:
         """The costs, from y's features transposed. `swapped` gives a function y's point first."""
-        if x.lifted is not None and y.lifted is not None:
-            product = matmul(x.lifted, y.lifted)
-            if x.coordinates is None or y.coordinates is None:
-                return product
-            return differentiated_as(squares(x.coordinates, y.coordinates), product)
-        assert x.coordinates is not None and y.coordinates is not None
+        if self.close is not None:
+            return _squared(x, y, self.close)
         if isinstance(self.kind, str):
             square = squares(x.coordinates, y.coordinates)
             if self.kind != "euclidean":

@@ -17,7 +17,7 @@ from jaxcouple._linear.system import Accuracy, System
 from jaxcouple._loops import while_loop
 from jaxcouple._matching.problem.graphs import Graphs
 from jaxcouple._numerics import inverse
-from jaxcouple._problem.base import Change, Sides, Weights
+from jaxcouple._problem.base import Change, Jacobian, Sides
 
 # J's own system, by dtype: its relative residual, and the share by which its diagonal is raised,
 # since a sharp plan falls into nearly separate blocks.
@@ -43,7 +43,7 @@ class Curvature:
         self.share = plan * inverse(plan.sum())
         matrix, (m, n) = Matrix(self.share), plan.shape
         ones = Sides(jnp.ones(m, plan.dtype), jnp.ones(n, plan.dtype))
-        weights = Weights(matrix, *ones, Sides(*matrix.sums()))
+        weights = Jacobian(matrix, *ones, Sides(*matrix.sums()))
         self.system = System.of(weights, Sides(0 * ones.row, 0 * ones.col), _RIDGE[plan.dtype.name])
         self.precondition = CG().preconditioner(self.system)
 

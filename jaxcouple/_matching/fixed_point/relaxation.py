@@ -19,6 +19,7 @@ from jaxcouple._matching.fixed_point.trust import Trust
 from jaxcouple._matching.loop import Iterate, Move, Stepper
 from jaxcouple._matching.problem.graphs import Graphs
 from jaxcouple._matching.problem.polytope import Polytope
+from jaxcouple._numerics import finite
 from jaxcouple._problem.base import Offsets, Sides, distance
 from jaxcouple._problem.kl import KL
 from jaxcouple._problem.start import Warm
@@ -108,11 +109,10 @@ class Relaxation(Stepper):
 
     def direction(self, score: Array, polytope: Polytope, state: State) -> tuple[Array, State]:
         (f, g), warm = state.gauge, state.warm
-        gauge = Sides(f + warm.f, g + warm.g)
+        gauge = Sides(f + finite(warm.f), g + finite(warm.g))
         warm = warm._replace(f=warm.f - (gauge.row - f), g=warm.g - (gauge.col - g))
         state, stop = state._replace(gauge=gauge), Stopping(state.accuracy, jnp.int32(_STEPS))
-        score = polytope.restrict(state.score(jnp.where(score > -jnp.inf, score, 0)))
-        posed = softassign_of(score, polytope, self.method, stop)
+        posed = softassign_of(state.score(score), polytope, self.method, stop)
         problem, start = posed.problem(self.beta)
         end = solve(self.method, problem, start._replace(warm=warm), stop)
         plan = posed.mass * end.plan(problem).todense()

@@ -13,7 +13,7 @@ _SETTLED = 0.03
 _SHRINKING, _GROWING = 0.6, 1.1
 # The first radius and the largest: changes of the exponent over which `exp` is still near linear.
 _FIRST, _LARGEST = 0.2, 0.5
-# A step was too long if it leaves an error of this share of its length. Under half that, it was safe.
+# A step was too long if it leaves an error of this share of its length. Half of that is safe.
 _UNFAITHFUL = 0.2
 # A radius of fewer errors than this would make Newton's step no longer than a plain one.
 _LEAST = 2.0
@@ -22,7 +22,7 @@ _LONG = 0.25
 
 
 class Trust(NamedTuple):
-    """A trust region that reads errors, since rounding hides the objective's changes in a valley."""
+    """A trust region that reads errors, as rounding hides the objective's changes in a valley."""
 
     radius: Float[Array, ""]
     length: Float[Array, ""]  # of the last step if it was Newton's, or else 0
