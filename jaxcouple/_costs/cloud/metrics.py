@@ -10,11 +10,10 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcouple._costs.anchor import two_sum
 from jaxcouple._costs.cloud.closeness import NEAR, are_close
 from jaxcouple._costs.cloud.traced import Traced, trace
 from jaxcouple._costs.stored.matrix import matmul
-from jaxcouple._loops import _in_any_member, scan
+from jaxcouple._loops import _in_any_member, scan, when
 from jaxcouple._numerics import differentiated_as
 
 NAMES = ("sqeuclidean", "euclidean", "cosine")
@@ -61,15 +60,29 @@ def _halves(values: Array) -> tuple[Array, Array]:
     return high, values - high
 
 
-def _direction(points: Array) -> tuple[Array, Array]:
-    """Vectors of length √½, whose squared distance is 1 − cos, and what their rounding lost."""
-    size = lax.stop_gradient(jnp.abs(points).max(1, keepdims=True))
-    unit = jnp.ldexp(jnp.ones_like(size), jnp.frexp(size)[1] - 2)  # dividing by it is exact
-    points = jnp.where(size > 0, points / jnp.maximum(unit, jnp.finfo(size.dtype).tiny), 1)
-    scale = lax.rsqrt(2 * jnp.square(points).sum(1, keepdims=True))
-    (a, a_rest), (s, s_rest) = (_halves(lax.stop_gradient(z)) for z in (points, scale))
-    high, low = two_sum(a * s, a * s_rest + a_rest * (s + s_rest))
-    return differentiated_as(high, points * scale), low
+class _Direction(NamedTuple):
+    """points × scale has length √½, so that a squared distance is 1 − cos."""
+
+    points: Float[Array, "k d"]
+    scale: Float[Array, "k 1"]
+
+    @classmethod
+    def of(cls, points: Array) -> Self:
+        size = lax.stop_gradient(jnp.abs(points).max(1, keepdims=True))
+        info = jnp.finfo(points.dtype)
+        unit = lax.reduce_precision(size / 2, info.nexp, 0)  # a power of 2 divides exactly
+        points = jnp.where(size > 0, points / jnp.maximum(unit, info.tiny), 1)
+        return cls(points, lax.rsqrt(2 * jnp.square(points).sum(1, keepdims=True)))
+
+    def lost(self, rounded: Array, wanted: Array) -> Float[Array, "k d"]:
+        """What the rounded product lacks, if that is wanted, and else 0."""
+        (points, scale), rounded = lax.stop_gradient((self, rounded))
+
+        def exactly(_: Array) -> Array:
+            (a, a_rest), (s, s_rest) = _halves(points), _halves(scale)
+            return (a * s - rounded) + (a * s_rest + a_rest * scale)
+
+        return when(wanted, exactly, jnp.zeros_like(rounded))
 
 
 def _lifted(x: Array, y: Array) -> tuple[Array, Array]:
@@ -131,11 +144,10 @@ class Metric:
         """The points' forms, and the metric that reads them."""
         few, x_low, y_low = x.shape[1] <= _FEW, None, None
         if self.kind == "cosine":
-            (x, x_low), (y, y_low) = _direction(x), _direction(y)
+            u, v = _Direction.of(x), _Direction.of(y)
+            x, y = u.points * u.scale, v.points * v.scale
         elif self.kind != "sqeuclidean":
             return self, Features(x, None), Features(y, None)
-        if few:  # every pass would pay for them
-            x_low = y_low = None
         # Far from the origin, ‖x‖² + ‖y‖² − 2⟨x, y⟩ would cancel.
         centre = lax.stop_gradient(matmul(p, x) + matmul(q, y)) / 2
         a, b = x - centre, y - centre
@@ -152,6 +164,8 @@ class Metric:
         close = self.close
         if close is None:
             close = _in_any_member(are_close(*lax.stop_gradient((a, p)), distances, near))
+        if self.kind == "cosine" and not few:  # with few, every pass would pay for these
+            x_low, y_low = u.lost(x, close), v.lost(y, close)
         left, right = _lifted(a, b)
         return replace(self, close=close), Features(x, left, x_low), Features(y, right, y_low)
 
