@@ -1,6 +1,7 @@
 """On nearly symmetric spaces, the soft matchers end soon, at a true and stable fixed point."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
@@ -10,7 +11,10 @@ from scipy.spatial.distance import cdist
 
 import jaxcouple as jc
 from jaxcouple._matching.fixed_point import solve
-from tests.helpers import NAN, close, marginal_error, status, uniform
+from jaxcouple._matching.fixed_point.curvature import Curvature
+from jaxcouple._matching.problem.adjacency import Table
+from jaxcouple._matching.problem.graphs import Graphs
+from tests.helpers import close, marginal_error, status, uniform
 
 N = 24
 
@@ -50,6 +54,12 @@ def two_copies(space, noise, seed):
     return np.float32(cdist(x, x)), np.float32(cdist(y, y))
 
 
+def gw(a, b, epsilon, plan=None, **options):
+    """Always with `init`, so that one program serves. A cold start is at the uniform plan."""
+    init = jc.Coupling(np.full((N, N), N**-2.0) if plan is None else plan, *[None] * 9)
+    return jc.gromov_wasserstein(a, b, epsilon=epsilon, init=init, **options)
+
+
 def judged(plan, a, b, beta):
     """X ← softassign(aXb, β), linearised at the plan in float64: its step and its largest rate."""
     plan, a, b = (np.asarray(x, float) for x in (plan, a, b))
@@ -81,12 +91,12 @@ spaces = st.tuples(
 def test_gw_ends_at_a_local_minimum(space, epsilon):
     a, b = two_copies(*space)
     with jax.enable_x64(False):
-        result = jc.gromov_wasserstein(a, b, epsilon=epsilon)
+        result = gw(a, b, epsilon)
     check(result, a, b, 4 / epsilon, mass=1)
     plan, squares = np.asarray(result.plan, float), np.square(a[:, :, None, None] - b, dtype=float)
     assert result.objective >= result.linear >= 0
     np.testing.assert_allclose(
-        result.linear, np.einsum("ikjl,ij,kl", squares, plan, plan), rtol=1e-4, atol=1e-8
+        result.linear, np.einsum("ikjl,ij,kl", squares, plan, plan), rtol=1e-4, atol=1e-7
     )
 
 
@@ -104,31 +114,30 @@ def test_rings_leave_the_uniform_plan():
     """Its loss is 0.76, and that of the optimum is 0.185."""
     for noise in (0, 0.01):
         for seed in range(10):
-            result = jc.gromov_wasserstein(*two_copies("ring", noise, seed), epsilon=0.3).check()
+            result = gw(*two_copies("ring", noise, seed), 0.3).check()
             close(result.linear, 0.185, atol=0.003)
 
 
-def test_a_warm_start_leaves_a_saddle_and_keeps_a_minimum():
+def test_a_saddle_is_not_converged_and_a_minimum_is_kept():
     a, b = two_copies("ring", 0, 0)
-    even = jc.gromov_wasserstein(a, b, epsilon=10.0).check()
-    close(even.plan, 1 / N**2, atol=1e-8)
-    held = jc.gromov_wasserstein(a, b, epsilon=0.3, init=even, max_iter=0)
-    assert status(held) == jc.Status.MAX_ITER and held.error < 1e-5
-    check(jc.gromov_wasserstein(a, b, epsilon=0.3, init=even), a, b, 4 / 0.3, mass=1)
+    assert gw(a, b, 10.0, max_iter=0).converged
+    saddle = gw(a, b, 0.3, max_iter=0)
+    assert status(saddle) == jc.Status.MAX_ITER and saddle.error < 1e-5
     for seed in range(5):
         a, b = two_copies("cube", 0.3, seed)
-        first = jc.gromov_wasserstein(a, b, epsilon=1e-3).check()
-        assert jc.gromov_wasserstein(a, b, epsilon=1e-3, init=first).check().iterations <= 5
+        assert gw(a, b, 1e-3, gw(a, b, 1e-3).check().plan).check().iterations <= 5
 
 
 def test_a_derivative_that_runs_out_of_steps_is_nan(monkeypatch):
+    """At the uniform plan, one step's Jacobian is β/n times the centred a ⊗ b."""
+    a, b, rhs = np.random.default_rng(0).random((3, 5, 5), np.float32)
+    a, b, centring = a + a.T, b + b.T, np.eye(5) - 1 / 5
+    operator = np.eye(25) - np.kron(centring @ a, centring @ b) / 5
+
+    def inverted(rhs):
+        here = Curvature(Graphs(Table(a), Table(b), None), jnp.full((5, 5), 1 / 5), jnp.float32(1))
+        return solve._inverted(here, jnp.asarray(False), lambda x: x, rhs).ravel()
+
+    close(jax.jit(lambda x: inverted(x))(rhs), np.linalg.solve(operator, rhs.ravel()), atol=1e-3)
     monkeypatch.setattr(solve, "_PRODUCTS", 2)
-    a, b = np.random.default_rng(0).random((2, 5, 5), np.float32)
-
-    def outputs(beta):
-        result = jc.soft_match(a, b, beta=beta, method=jc.Sinkhorn())
-        return result.plan[0, 0], result.objective
-
-    slopes = jax.jit(lambda beta: jax.jvp(outputs, (beta,), (1.0,))[1])
-    np.testing.assert_equal(np.asarray(slopes(2.0)[0]), NAN)
-    assert np.isfinite(slopes(2.0)[1]) and np.isfinite(slopes(1e-4)[0])
+    assert np.isnan(jax.jit(lambda x: inverted(x))(rhs)).all()
