@@ -7,15 +7,16 @@ SUITE ?= all
 EXAMPLES ?= 4000
 SEED ?= 0
 
-.PHONY: demo test test-install campaign lint docs notebooks bench clean
+.PHONY: demo test test-quick test-install campaign lint docs notebooks bench clean
 
 demo: $(VENV)/installed
 	$(BIN)/jaxcouple demo
 
-# Most of the tests' time is compilation. The hard values run on XLA's usual code, the large problems
-# on code that compiles in half the time, and the rest on code that compiles in a sixth.
-USUAL := $(patsubst %,tests/test_%.py,exact cases transport)
-LARGE := $(patsubst %,tests/test_%.py,matching sparse cli solvers interface)
+# Most of the tests' time is compilation. The properties run on the code that users run, the large
+# problems on code that compiles in half the time, and the rest on code that compiles in a sixth.
+USUAL := $(patsubst %,tests/test_%.py,properties assignment transport)
+LARGE := $(patsubst %,tests/test_%.py,exact matching networks networks_routes sparse cli interface)
+QUICK := $(patsubst %,tests/test_%.py,cases relaxed maps solvers stored public)
 SERIAL := --xla_cpu_parallel_codegen_split_count=1
 QUICKER := $(SERIAL) --xla_cpu_use_fusion_emitters=false
 QUICKEST := $(QUICKER) --xla_backend_optimization_level=0
@@ -28,6 +29,9 @@ test: $(VENV)/installed-test
 	XLA_FLAGS='$(call known,$(SERIAL))' $(PYTEST) $(BY_FILE) $(USUAL)
 	XLA_FLAGS='$(call known,$(QUICKER))' $(PYTEST) $(BY_FILE) $(LARGE)
 	XLA_FLAGS='$(call known,$(QUICKEST))' $(PYTEST) $(BY_FILE) $(addprefix --ignore=,$(USUAL) $(LARGE))
+
+test-quick: $(VENV)/installed-test
+	XLA_FLAGS='$(call known,$(QUICKEST))' $(PYTEST) $(BY_FILE) $(QUICK)
 
 test-install:
 	PYTHON=$(PYTHON) tests/install.sh

@@ -14,6 +14,7 @@ nav:
       - devices.md
       - exact.md
       - matching.md
+      - networks.md
       - files.md
       - migrating.md
   - Notebooks:

@@ -1,4 +1,4 @@
-"""JAX's control flow, made to stay cheap under `vmap`, to compile fast and to type-check under `shard_map`."""
+"""JAX's control flow, made cheap under `vmap`, quick to compile and fit for `shard_map`."""
 
 from collections.abc import Callable
 from functools import partial
@@ -61,17 +61,18 @@ def when(needed: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
     def updated(old: T) -> T:
         return alike(_in_members(needed, update(old), old))
 
-    return lax.cond(_in_any_member(needed), updated, lambda old: old, alike(value))
+    return lax.cond(in_any_member(needed), updated, lambda old: old, alike(value))
 
 
 @custom_vmap
-def _in_any_member(needed: Array) -> Array:
+def in_any_member(needed: Array) -> Array:
+    """The flag; under `vmap`, whether any member has it set."""
     return needed
 
 
-@_in_any_member.def_vmap
+@in_any_member.def_vmap
 def _any(size: int, batched: list, needed: Array) -> tuple[Array, bool]:
-    return _in_any_member(needed.any()), False
+    return in_any_member(needed.any()), False
 
 
 @custom_vmap

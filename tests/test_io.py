@@ -1,6 +1,5 @@
 """The readers: files as people save them, and files that must be refused."""
 
-import gzip
 import re
 import warnings
 
@@ -134,7 +133,7 @@ def test_options_settle_ambiguity(save):
         ("", 1, "empty"),
         ("# remark\n", 1, "before its first edge"),
         ("source,target\n", 1, "before its first edge"),
-        (gzip.compress(b"0 1\n", mtime=0), 1, "text"),
+        (b"0 1\n\x01\x02", 2, "text"),
         ("0 1\n".encode("utf-16-le"), 1, "--encoding"),
         ("é a\n".encode() + "a é\n".encode("cp1252"), 2, "byte 0xe9"),
         ("gene,partner\na,b\nb,c\n", 1, "header or an edge"),
@@ -147,7 +146,8 @@ def test_options_settle_ambiguity(save):
         ("a b\nb,c\nc,d\n", 1, "target is missing"),
         ("0\t\t1\n1\t2\t1\n", 1, "target is missing"),
         ("0 1 2\n1 2\n2 3 1\n", 2, "weight is missing"),
-        ("0 1\n1 2 2\n2 3 1\n", 2, "3 fields, but line 1 has 2"),
+        ("0 1\n1 2 2\n2 3\n", 2, "3 fields, but line 1 has 2"),
+        ("0 1\n1 2 2\n2 3 1\n", 1, "weight is missing"),
         ("a,b,1,5\nb,c,2,5\n", 1, "4 fields"),
         ("from,to,weight\na,b,1,5\n", 2, "4 fields, but line 1 has 3"),
         ("from,to,year,cost\na,b,1,5\n", 1, "'year' or 'cost'"),

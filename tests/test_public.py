@@ -1,8 +1,8 @@
 """The public names, signatures and flags are those of `public.txt`, and are in the manual.
 
-Whatever is listed there is kept working. After adding to the interface, run
+Whatever is listed there is kept working, and no line leaves. After adding to the interface, run
 
-    python -m tests.test_public > tests/public.txt
+    python -m tests.test_public
 """
 
 import argparse
@@ -10,6 +10,7 @@ import enum
 import importlib
 import inspect
 import pkgutil
+import re
 from pathlib import Path
 
 import jaxcouple as jc
@@ -68,8 +69,28 @@ def interface():
     return [*lines, *flags(_parser())]
 
 
-def test_the_interface_is_pinned():
-    assert interface() == (HERE / "public.txt").read_text(encoding="utf-8").splitlines()
+def pinned():
+    return (HERE / "public.txt").read_text(encoding="utf-8").splitlines()
+
+
+def serves(new, old):
+    """Whether `new` is `old` with more keywords, or a flag with more choices."""
+    if "(" in old:
+        (head, _, given), (own, _, taken) = (line[:-1].partition(", *, ") for line in (old, new))
+        added = set(taken.split(", ")) - set(given.split(", "))
+        kept = set(given.split(", ")) - {""} <= set(taken.split(", "))
+        return head == own and kept and all("=" in keyword for keyword in added)
+    old, new = (re.fullmatch(r"(.*) (\S+\|\S+) = \S+", line) for line in (old, new))
+    return bool(old and new) and old[1] == new[1] and {*old[2].split("|")} < {*new[2].split("|")}
+
+
+def test_the_interface_is_pinned_and_only_grows():
+    lines = interface()
+    assert set(lines) <= set(pinned())
+    assert not [old for old in set(pinned()) - set(lines) if not any(serves(x, old) for x in lines)]
+    assert serves("f(a, *, b=1, c=2)", "f(a, *, b=1)") and not serves(
+        "f(a, *, b=2)", "f(a, *, b=1)"
+    )
 
 
 def test_the_top_level_holds_only_what_it_exports():
@@ -83,4 +104,5 @@ def test_the_manual_lists_every_name():
 
 
 if __name__ == "__main__":
-    print(*interface(), sep="\n")
+    lines = dict.fromkeys([*pinned(), *interface()])
+    (HERE / "public.txt").write_text("".join(f"{line}\n" for line in lines), encoding="utf-8")

@@ -3,7 +3,7 @@
 import math
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcouple._costs.stored.dense import Dense
 from jaxcouple._numerics import finite
@@ -17,19 +17,19 @@ from jaxcouple._solvers.driver import Stopping
 from jaxcouple._solvers.methods.psn import PSN
 
 # ε is this share of the typical cost over n, which is about the gap between rival columns.
-_EPSILON = 0.1
+_EPSILON = 0.2
 # Beyond this accuracy and these steps, Newton costs more than the paths that it saves.
-_TOL, _STEPS = 0.01, 100
+_TOL, _STEPS = 0.05, 100
 # The median of about this many costs is the typical one, whatever huge costs there are.
 _SAMPLE = 512
 
 
 def entropic_potential(
-    reduced: Float[Array, "n n"], rows: Bool[Array, " n"], cols: Bool[Array, " n"]
+    reduced: Float[Array, "m n"], rows: Int[Array, " m"], cols: Bool[Array, " n"]
 ) -> Float[Array, " n"]:
-    """g for a cost whose rows and columns have minimum 0, with as many real rows as columns."""
-    n = len(rows)
-    stride = n * n // _SAMPLE + 1
+    """g for a cost whose rows have minimum 0. `rows` counts the columns that each row takes."""
+    m, n = reduced.shape
+    stride = m * n // _SAMPLE + 1
     while math.gcd(stride, n) > 1:  # or the sample would stay in a few columns
         stride += 1
     sample = reduced.reshape(-1)[::stride]
@@ -39,12 +39,9 @@ def entropic_potential(
     # In units of the typical cost, float32 is enough for any input.
     cost = Dense((reduced / typical).astype(jnp.float32))
     p, q = (Exact((real / size).astype(jnp.float32)) for real in (rows, cols))
-    problem, zeros = Problem(cost, KL(), p, q, beta), jnp.zeros(n, jnp.float32)
+    problem = Problem(cost, KL(), p, q, beta)
+    zeros = jnp.zeros(m, jnp.float32), jnp.zeros(n, jnp.float32)
     status = jnp.where(typical > 0, NO_FAULT, Status.INVALID).astype(jnp.int32)
-    start = Start(Cold(zeros, zeros, cost.spread(zeros, zeros), status))
+    start = Start(Cold(*zeros, cost.spread(*zeros), status))
     g = solve(PSN(), problem, start, Stopping(jnp.float32(_TOL), jnp.int32(_STEPS))).warm(problem).g
-    g = jnp.where(cols, finite(typical * (g - (g * problem.q).sum())), 0)
-    # Potentials far above the optimum would round it away, so they are clipped to a lower bound
-    # on it. A cold start's potentials can grow as large as that too.
-    bound = jnp.maximum(finite(g.sum() + jnp.where(rows, (reduced - g).min(1), 0).sum()), 0)
-    return jnp.clip(g, -bound, bound)
+    return jnp.where(cols, finite(typical * (g - (g * problem.q).sum())), 0)

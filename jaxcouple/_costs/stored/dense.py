@@ -16,6 +16,7 @@ from jaxcouple._costs.stored.bitmask import Bitmask
 from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._loops import when
 from jaxcouple._numerics import finite
+from jaxcouple._sharding import shards
 
 # On CPU, a float64 `exp` on its own runs in a library kernel, three times faster than when it is
 # fused with the slack. From this many entries on, that is worth a second pass.
@@ -45,19 +46,24 @@ class Dense:
         return replace(self, values=self.values.T, masks=self.masks and self.masks[::-1])
 
     def bounds(self, narrow: Array) -> Bounds:
-        # Plain reductions of the user's matrix take a sixth of the time of the exact bounds.
+        # Plain reductions of the user's matrix take a sixth of the time of those that mask it.
         values, (rows, cols) = self.values, self.masks or (jnp.asarray(True),) * 2
         f = -values.max(1) if self.negated else values.min(1)
         spread = (-values.min() if self.negated else values.max()) - f.min()
         masked = jnp.maximum(*((~real).astype(f.dtype).max() for real in (rows, cols))) > 0
-        plain = jnp.isfinite(values.sum()) & ~masked & (spread < narrow)
+        plain = jnp.isfinite(values.sum()) & ~masked
 
-        def exact(_: Bounds) -> Bounds:
+        def wide(_: Bounds) -> Bounds:
+            excess = (-values if self.negated else values) - f[:, None]
+            return Bounds(f, excess.min(0), (excess - excess.min(0)).max())
+
+        def awkward(_: Bounds) -> Bounds:
             f = self.row_min()
             g = self.col_min(finite(f))
             return Bounds(f, g, self.spread(finite(f), finite(g)))
 
-        return when(~plain, exact, Bounds(f, jnp.zeros_like(f, shape=values.shape[1]), spread))
+        bounds = Bounds(f, jnp.zeros_like(f, shape=values.shape[1]), spread)
+        return when(~plain, awkward, when(plain & ~(spread < narrow), wide, bounds))
 
     def _slack(self, anchor: Anchor) -> Array:
         """f ⊕ g − C."""
@@ -78,7 +84,12 @@ class Dense:
 
     def top_slack(self, anchor: Anchor) -> Float[Array, " m"]:
         """The row maxima of f ⊕ g − C; −inf where nothing is allowed."""
-        return lax.stop_gradient(self._slack(anchor)).max(1)
+        slack = lax.stop_gradient(self._slack(anchor))
+        if shards(slack) > 1:  # only a plain maximum can cross devices
+            return slack.max(1)
+        # On CPU this takes half as long.
+        least = jnp.asarray(-jnp.inf, slack.dtype)
+        return lax.reduce(slack, least, lambda a, b: jnp.where(a > b, a, b), (1,))
 
     def near(self, f: Array, g: Array, rows: Array, cols: Array) -> Bitmask:
         """Where C − f ⊕ g is under its row's bound or its column's."""

@@ -1,0 +1,1 @@
+"""The ways to a match. Each finds one, hints at one, or improves one."""
