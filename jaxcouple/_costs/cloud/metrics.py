@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxcouple._costs.cloud.closeness import NEAR, are_close
 from jaxcouple._costs.cloud.traced import Traced, trace
 from jaxcouple._costs.stored.matrix import matmul
-from jaxcouple._loops import _in_any_member, scan, when
+from jaxcouple._loops import in_any_member, scan, when
 from jaxcouple._numerics import differentiated_as
 
 NAMES = ("sqeuclidean", "euclidean", "cosine")
@@ -101,7 +101,7 @@ def _squared(x: Features, y: Features, close: Array) -> Float[Array, "m n"]:
         lows = None if x.low is None or y.low is None else (x.low, y.low)
         return squares(x.coordinates, y.coordinates, lows)
 
-    square = lax.cond(_in_any_member(close), jax.checkpoint(differences), product, x, y)
+    square = lax.cond(in_any_member(close), jax.checkpoint(differences), product, x, y)
     few = len(y.coordinates) <= _FEW
     return differentiated_as(differences(x, y) if few else jnp.maximum(square, 0), square)
 
@@ -163,7 +163,7 @@ class Metric:
         near = NEAR[x.dtype.name] ** (2 if few else 1)
         close = self.close
         if close is None:
-            close = _in_any_member(are_close(*lax.stop_gradient((a, p)), distances, near))
+            close = in_any_member(are_close(*lax.stop_gradient((a, p)), distances, near))
         if self.kind == "cosine" and not few:  # with few, every pass would pay for these
             x_low, y_low = u.lost(x, close), v.lost(y, close)
         left, right = _lifted(a, b)
