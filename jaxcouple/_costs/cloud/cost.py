@@ -52,7 +52,7 @@ class Cloud:
         return Blocks(costs, (), self.height)
 
     def stored(self) -> Dense:
-        cost = self.metric.between(self.x, jax.tree.map(jnp.transpose, self.y), self.swapped)
+        cost = self.metric.whole(self.x, self.y, self.swapped)
         return Dense(nan_where(~self.valid, cost), (self.rows, self.cols))
 
     def row_min(self, g: Float[Array, " n"] | None = None) -> Float[Array, " m"]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import jax
@@ -90,20 +91,22 @@ def _lifted(x: Array, y: Array) -> tuple[Array, Array]:
     return jnp.hstack([x, xx, jnp.ones_like(xx)]), jnp.hstack([-2 * y, jnp.ones_like(yy), yy])
 
 
-def _squared(x: Features, y: Features, close: Array) -> Float[Array, "m n"]:
+def _squared(x: Features, y: Callable[[], Features], close: Array) -> Float[Array, "m n"]:
     """Squared distances: by a matrix product, or from the differences if the clouds are close."""
 
-    def product(x: Features, y: Features) -> Array:
-        assert x.lifted is not None and y.lifted is not None
-        return matmul(x.lifted, y.lifted)
+    def product() -> Array:
+        left, right = x.lifted, y().lifted
+        assert left is not None and right is not None
+        return matmul(left, right)
 
-    def differences(x: Features, y: Features) -> Array:
-        lows = None if x.low is None or y.low is None else (x.low, y.low)
-        return squares(x.coordinates, y.coordinates, lows)
+    def differences() -> Array:
+        coordinates, _, low = y()
+        lows = None if x.low is None or low is None else (x.low, low)
+        return squares(x.coordinates, coordinates, lows)
 
-    square = lax.cond(in_any_member(close), jax.checkpoint(differences), product, x, y)
-    few = len(y.coordinates) <= _FEW
-    return differentiated_as(differences(x, y) if few else jnp.maximum(square, 0), square)
+    square = lax.cond(in_any_member(close), jax.checkpoint(differences), product)
+    few = x.coordinates.shape[1] <= _FEW
+    return differentiated_as(differences() if few else jnp.maximum(square, 0), square)
 
 
 @jax.tree_util.register_dataclass
@@ -169,10 +172,17 @@ class Metric:
         left, right = _lifted(a, b)
         return replace(self, close=close), Features(x, left, x_low), Features(y, right, y_low)
 
+    def whole(self, x: Features, y: Features, swapped: bool) -> Float[Array, "m n"]:
+        """`between`, from y's features as they are. Only the form that is read gets transposed."""
+        transposed = partial(jax.tree.map, jnp.transpose, y)
+        if self.close is not None:
+            return _squared(x, transposed, self.close)
+        return self.between(x, transposed(), swapped)
+
     def between(self, x: Features, y: Features, swapped: bool) -> Float[Array, "m n"]:
         """The costs, from y's features transposed. `swapped` gives a function y's point first."""
         if self.close is not None:
-            return _squared(x, y, self.close)
+            return _squared(x, lambda: y, self.close)
         if isinstance(self.kind, str):
             square = squares(x.coordinates, y.coordinates)
             if self.kind != "euclidean":
