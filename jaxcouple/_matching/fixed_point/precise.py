@@ -34,8 +34,8 @@ def _split(values: Array, terms: int) -> Split:
 
 def _product(a: Adjacency, b: Adjacency, plan: Array) -> Split:
     """A plan Bᵀ. Only the products of low parts round."""
-    a_high, a_low = map(a.reweighted, _split(a.weights, a.size))
-    b_high, b_low = map(b.reweighted, _split(b.weights, b.size))
+    a_high, a_low = (a.reweighted(part) for part in _split(a.weights, a.size))
+    b_high, b_low = (b.reweighted(part) for part in _split(b.weights, b.size))
     high, low = _split(plan, a.size)
     left, rest = a_high.left(high), a_high.left(low) + a_low.left(plan)
     high, low = _split(left, b.size)
