@@ -147,7 +147,7 @@ class Relaxation(Stepper):
             error=error,
             accuracy=_accuracy(jnp.where(newton, _FORCING * error, error), tol),
             newton=newton,
-            trust=state.trust.judged(error),
+            trust=state.trust.judged(size * error),
             stall=stall,
             status=status,
         )

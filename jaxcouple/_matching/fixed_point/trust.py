@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcouple._matching.fixed_point.curvature import Step
 
-# While plain steps move more of the mass than this, they are still choosing the basin.
+# Above this error, plain steps are still choosing the basin.
 _SETTLED = 0.03
 # Plain steps are slow when they multiply the error by a factor between these.
 _SHRINKING, _GROWING = 0.6, 1.1
@@ -36,11 +36,11 @@ class Trust(NamedTuple):
     def wants_newton(self, error: Array, previous: Array, size: Array) -> Bool[Array, ""]:
         """From this error and the last, and the size that a plain step would have."""
         slow = (error > _SHRINKING * previous) & ((error < _GROWING * previous) | (size < 1))
-        faithful = error < _UNFAITHFUL * self.length
-        return (size * error < _SETTLED) & jnp.where(self.length > 0, faithful, slow)
+        faithful = size * error < _UNFAITHFUL * self.length
+        return (error < _SETTLED) & jnp.where(self.length > 0, faithful, slow)
 
     def judged(self, error: Array) -> "Trust":
-        """Once the error that the last step left is known."""
+        """Given the error that the last step left, times the size of a plain step from there."""
         bound = _UNFAITHFUL * self.length
         longer = jnp.where(error < bound / 2, 2 * self.length, 0)
         radius = jnp.where(error > bound, self.length / 2, jnp.maximum(self.radius, longer))
