@@ -37,7 +37,8 @@ class Move(NamedTuple):
     def best_size(self) -> Float[Array, ""]:
         """The α in [0, 1] that maximises Φ."""
         slope, bend = (self.delta * self.start.gradient).sum(), self.bend()
-        return jnp.where(bend < 0, jnp.clip(-slope / bend, 0, 1), slope + bend / 2 >= 0)
+        peak = -slope / jnp.where(bend < 0, bend, -1)
+        return jnp.where(bend < 0, jnp.clip(peak, 0, 1), slope + bend / 2 >= 0)
 
     def free_size(self, beta: Array) -> Float[Array, ""]:
         """The α that about maximises Φ plus the entropy over β, when D is the softassign at β.
@@ -46,7 +47,8 @@ class Move(NamedTuple):
         """
         middle = self.start.plan + self.delta / 2
         slope = (self.delta * (self.delta / jnp.where(middle > 0, middle, 1))).sum() / beta
-        return jnp.where(self.bend() < 0, slope / (slope - self.bend()), 1)
+        bend = self.bend()
+        return jnp.where(bend < 0, slope / jnp.where(bend < 0, slope - bend, 1), 1)
 
     def share(self) -> Float[Array, ""]:
         """‖D − M‖₁ over the free mass."""
@@ -68,6 +70,10 @@ class Stepper(ABC):
     @abstractmethod
     def decide(self, move: Move, state: Any, tol: Array) -> tuple[Array, Bool[Array, ""], Any]:
         """The step size α, whether to stop after this step, and the next state."""
+
+    def corrected(self, graphs: Graphs, move: Move, plain: Iterate, tol: Array) -> Iterate:
+        """The next iterate, given the one that α leads to."""
+        return plain
 
 
 class Start(NamedTuple):
@@ -122,13 +128,14 @@ def ascend(
         direction = polytope.fill(direction)
         move = Move(polytope, now, direction - now.plan, graphs.gradient(direction) - now.gradient)
         size, finished, state = method.decide(move, state, tol)
-        return Iterate(
+        plain = Iterate(
             plan=jnp.where(size == 0, now.plan, now.plan + size * move.delta),
             gradient=now.gradient + size.astype(move.turn.dtype) * move.turn,
             state=state,
             steps=now.steps + 1,
             finished=finished,
         )
+        return method.corrected(graphs, move, plain, tol)
 
     start = Iterate(plan, graphs.gradient(plan), state, jnp.int32(0), jnp.asarray(False))
     return while_loop(lambda now: ~now.finished & (now.steps < max_iter), step, start)
