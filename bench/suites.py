@@ -11,6 +11,7 @@ from bench import (
     alignment,
     everyday,
     exact,
+    gromov,
     judges,
     large,
     matching,
@@ -249,6 +250,7 @@ SUITES = {
         *alignment.SUITES,
         *batched_assignment.SUITES,
         *reading.SUITES,
+        *gromov.SUITES,
         *exact.SUITES,
         *large.SUITES,
     )

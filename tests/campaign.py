@@ -6,6 +6,7 @@ A solve that gives up and says so is counted. Any other failure is a wrong answe
 import sys
 from collections import Counter
 from itertools import product
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -46,6 +47,7 @@ def outcome(name, dtype, rng):
 
 
 def main(examples, seed="0", *names):
+    jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".cache/jax"))
     total = Counter()
     for index, (name, dtype) in enumerate(product(names or TESTS, ("float32", "float64"))):
         rng = np.random.default_rng([int(seed), index])

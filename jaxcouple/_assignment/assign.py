@@ -173,6 +173,5 @@ def solve(
     if m > n:
         partner = jnp.where(match >= 0, match, m)
         match, f, g = jnp.full(m, -1, jnp.int32).at[partner].set(short, mode="drop"), g, f
-    return Assignment(
-        match, *(nan_where(failed, x) for x in (objective, sign * f, sign * g)), status
-    )
+    objective, f, g = (nan_where(failed, x) for x in (objective, sign * f, sign * g))
+    return Assignment(match, objective, f, g, status)
