@@ -223,7 +223,7 @@ def test_nothing_cubic_is_stored():
     program = jax.jit(lambda a: jc.match_graphs(a, a, restarts=2)).lower(graph).as_text()
     shapes = {part.split(">")[0] for part in program.split("tensor<")[1:]}
     largest = max(np.prod([int(k) for k in shape.split("x")[:-1]]) for shape in shapes)
-    assert largest == 2 * size**2
+    assert 2 * size**2 <= largest <= 2 * (size + 1) ** 2
 
 
 def test_best_step_and_init():

@@ -76,7 +76,8 @@ def evolve(
         start, place = now.matches[now.searches], now.searches
         if budget.total is not None:
             start = jnp.where(place < size, start, _child(landscape, now.matches, breeding))
-        match, value, swaps = tabu_search(landscape, start, searching, budget.patience)
+        lone = budget.total is None
+        match, value, swaps = tabu_search(landscape, start, searching, budget.patience, lone)
         distances = _distance(landscape, now.matches, match)
         rival = jnp.where(distances.min() < _ALIKE, distances.argmin(), now.values.argmin())
         place = jnp.where(place < size, place, rival.astype(jnp.int32))

@@ -48,12 +48,15 @@ class _Attempt(NamedTuple):
     status: Int[Array, ""]
 
 
-def _round(plan: Array, polytope: Polytope) -> tuple[Array, Array]:
+def _round(plan: Array, polytope: Polytope, key: Array) -> tuple[Array, Array]:
     """The matching that holds the most of the plan, and whether there is one."""
     score, seeds = polytope.restrict(finite(plan)), polytope.seeds
-    # A sharp plan is its own warm start.
-    rounded = assign.solve(score, polytope.p > 0, polytope.q > 0, maximize=True, warm=False)
-    match = rounded.match if seeds is None else jnp.where(seeds >= 0, seeds, rounded.match)
+    order = jax.random.permutation(key, jnp.arange(len(polytope.q), dtype=jnp.int32))
+    # Ties must not go by the nodes' order. A sharp plan is its own warm start.
+    rows, cols = polytope.p > 0, polytope.q[order] > 0
+    rounded = assign.solve(score[:, order], rows, cols, maximize=True, warm=False)
+    match = jnp.where(rounded.match >= 0, order[rounded.match], -1)
+    match = match if seeds is None else jnp.where(seeds >= 0, seeds, match)
     barred = (match >= 0) & (score[jnp.arange(len(match)), match] == -jnp.inf)
     return match, rounded.converged & ~barred.any()
 
@@ -84,7 +87,7 @@ def search(pair: Pair, options: Options, restarts: int, dtype: np.dtype) -> Matc
         end = ascend(fast, rough, method, plan, state, tol, jnp.where(valid, max_iter, 0))
 
         plan = polytope.fill(polytope.balanced(end.plan))
-        match, feasible = _round(plan, polytope)
+        match, feasible = _round(plan, polytope, keys[0])
         status = jnp.where(end.finished, Status.CONVERGED, Status.MAX_ITER)
         status = jnp.where(jnp.isfinite(plan).all(), status, Status.INVALID)  # an overflow
         status = jnp.where(valid, jnp.where(feasible, status, Status.INFEASIBLE), Status.INVALID)

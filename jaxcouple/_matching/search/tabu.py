@@ -14,7 +14,8 @@ from jaxcouple._matching.search.swaps import Landscape, Swap, at
 # A value is trusted to this many roundings of its terms, and of the edges' largest gradient.
 _ROUNDINGS, _DRIFT = 2, 64
 # A node may not return to a partner for a random number of swaps, up to this many per free node.
-_TENURE = 0.5
+# A search that no other follows needs the second number to leave its valley.
+_TENURE, _LONE_TENURE = 0.5, 3.0
 # Tenures are drawn in advance and reused. A prime number of them falls in step with no short cycle.
 _DRAWS = 251
 # A search that keeps gaining still ends after this many swaps per node, on top of its patience.
@@ -49,7 +50,7 @@ def _best_pair(gains: Float[Array, "n n"]) -> tuple[Array, Array]:
 
 
 def tabu_search(
-    landscape: Landscape, match: Int[Array, " n"], key: Array, patience: ArrayLike
+    landscape: Landscape, match: Int[Array, " n"], key: Array, patience: ArrayLike, lone: bool
 ) -> tuple[Int[Array, " n"], Float[Array, ""], Int[Array, ""]]:
     """The best match met before `patience` swaps bring none better, its value, and the swaps.
 
@@ -57,7 +58,7 @@ def tabu_search(
     """
     n, edges = len(match), landscape.edges(match)
     nodes, drift = jnp.arange(n, dtype=jnp.int32), _DRIFT * jnp.abs(edges).max()
-    longest = _TENURE * landscape.free.sum(dtype=jnp.float32) + 2
+    longest = (_LONE_TENURE if lone else _TENURE) * landscape.free.sum(dtype=jnp.float32) + 2
     tenures = 1 + (longest * jax.random.uniform(key, (_DRAWS, 2), jnp.float32)).astype(jnp.int32)
 
     def worth(match: Array, gradient: Array) -> tuple[Array, Array]:
