@@ -14,8 +14,8 @@ demo: $(VENV)/installed
 
 # Most of the tests' time is compilation. The properties run on the code that users run, the large
 # problems on code that compiles in half the time, and the rest on code that compiles in a sixth.
-USUAL := $(patsubst %,tests/test_%.py,properties assignment transport)
-LARGE := $(patsubst %,tests/test_%.py,exact matching networks networks_routes sparse cli interface)
+USUAL := $(patsubst %,tests/test_%.py,properties)
+LARGE := $(patsubst %,tests/test_%.py,matching networks networks_routes cli)
 QUICK := $(patsubst %,tests/test_%.py,cases relaxed maps solvers stored public)
 SERIAL := --xla_cpu_parallel_codegen_split_count=1
 QUICKER := $(SERIAL) --xla_cpu_use_fusion_emitters=false
@@ -26,7 +26,7 @@ BY_FILE := --dist loadfile --no-loadscope-reorder
 known = $(shell XLA_FLAGS='$1' $(BIN)/python -c 'import jax; jax.devices()' 2>/dev/null && echo $1)
 
 test: $(VENV)/installed-test
-	XLA_FLAGS='$(call known,$(SERIAL))' $(PYTEST) $(BY_FILE) $(USUAL)
+	XLA_FLAGS='$(call known,$(SERIAL))' $(PYTEST) $(USUAL)
 	XLA_FLAGS='$(call known,$(QUICKER))' $(PYTEST) $(BY_FILE) $(LARGE)
 	XLA_FLAGS='$(call known,$(QUICKEST))' $(PYTEST) $(BY_FILE) $(addprefix --ignore=,$(USUAL) $(LARGE))
 

@@ -9,6 +9,7 @@ import numpy as np
 import jaxcouple as jc
 from bench import (
     alignment,
+    batched_assignment,
     everyday,
     exact,
     gromov,

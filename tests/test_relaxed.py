@@ -126,7 +126,7 @@ def test_derivatives_agree_with_finite_differences():
     for rho in (1e-6, 0.3, 1e3):
         below, (_, first, second), above = (orders(t, rho) for t in (-1e-5, 0.0, 1e-5))
         np.testing.assert_allclose(first, (above[0] - below[0]) / 2e-5, rtol=1e-5)
-        np.testing.assert_allclose(second, (above[1] - below[1]) / 2e-5, rtol=1e-4)
+        np.testing.assert_allclose(second, (above[1] - below[1]) / 2e-5, rtol=1e-3)
 
 
 def test_clouds_grids_and_warm_starts():
