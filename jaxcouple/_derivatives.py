@@ -16,7 +16,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from jaxcouple._costs.anchor import Anchor
-from jaxcouple._linear.system import Accuracy, LinearSolver, System
+from jaxcouple._linear.system import LinearSolver, System
+from jaxcouple._linear.thorough import RIDGE, thorough
 from jaxcouple._numerics import divide
 from jaxcouple._problem.base import Change, Offsets, Problem, Sides
 from jaxcouple._sharding import standard_promotion
@@ -24,20 +25,9 @@ from jaxcouple._solvers.choose import linear_solver
 
 Out = TypeVar("Out")
 
-# By dtype: the share by which the diagonal is raised, since a sharp plan falls into nearly separate
-# blocks and makes the system singular, and CG's relative residual.
-_RIDGE = {"float32": 1e-6, "float64": 1e-13}
-_RTOL = {"float32": 1e-4, "float64": 1e-11}
-# The sparse system drops the entries under this share of the ridge.
-_DROPPED = 0.1
-# Exact CG needs n steps at most; rounding can make that several times more.
-_STEPS_PER_COLUMN, _EXTRA_STEPS = 10, 100
-
 
 def _solve(solver: LinearSolver, system: System, rhs: Change) -> Change:
-    dtype, steps = rhs.col.dtype, _STEPS_PER_COLUMN * rhs.col.size + _EXTRA_STEPS
-    droppable = jnp.asarray(_DROPPED * _RIDGE[dtype.name], dtype)
-    accuracy = Accuracy(_RTOL[dtype.name], steps, True, (droppable,))
+    accuracy = thorough(rhs.col.size, rhs.col.dtype)
     scale = sum(jnp.abs(part).max() for part in jax.tree.leaves(rhs))
     scale = jnp.where(scale > 0, scale, 1)
     unit = solver.solve(lambda _: system, jax.tree.map(lambda part: part / scale, rhs), accuracy)
@@ -79,7 +69,7 @@ def _tracked_jvp(primals: tuple, tangents: tuple) -> tuple[Offsets, Offsets]:
     weights = problem.dual(anchor).jacobian(offsets)
     row_gain, row_slope = problem.rows.linearised(weights.sums.row, problem.beta)
     col_gain, col_slope = problem.cols.linearised(weights.sums.col, problem.beta)
-    system = System.of(weights, Sides(row_slope, col_slope), _RIDGE[problem.p.dtype.name])
+    system = System.of(weights, Sides(row_slope, col_slope), RIDGE[problem.p.dtype.name])
     rows, cols = _partial_jvp(residual, problem, tangents[0])
     solve = partial(_solve, linear_solver(problem), lax.stop_gradient(system))
     rhs = Change(row_gain * rows, col_gain * cols)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxcouple._linear.system import Accuracy, System
+from jaxcouple._linear.system import Accuracy, LinearSolver, System
 from jaxcouple._loops import when, while_loop
 from jaxcouple._numerics import inverse
 from jaxcouple._problem.base import Change
@@ -76,12 +76,16 @@ class CG:
 
 @dataclass(frozen=True)
 class MixedPrecision:
-    """`CG` on a float32 copy of a stored float64 W, which is twice as fast, while that will do."""
+    """Solves on a float32 copy of a stored float64 W, which is twice as fast, while that does."""
+
+    inner: LinearSolver = CG()
 
     def solve(self, build: Callable[[bool], System], rhs: Change, accuracy: Accuracy) -> Change:
         def attempt(precise: bool, step: Change) -> Change:
             wanted = jnp.equal(accuracy.precise, precise) & jnp.greater(accuracy.max_steps, 0)
             own = accuracy.only_if(wanted)
-            return when(wanted, lambda _: CG().solve(lambda _: build(precise), rhs, own), step)
+            return when(
+                wanted, lambda _: self.inner.solve(lambda _: build(precise), rhs, own), step
+            )
 
         return attempt(True, attempt(False, jax.tree.map(jnp.zeros_like, rhs)))

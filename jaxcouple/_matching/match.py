@@ -4,13 +4,21 @@ import contextlib
 from dataclasses import replace
 from typing import TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
-from jaxcouple._inputs import Values, as_array, as_max_iter, as_method, as_size, as_tol, check_init
+from jaxcouple._inputs import (
+    Values,
+    as_array,
+    as_key,
+    as_max_iter,
+    as_method,
+    as_size,
+    as_tol,
+    check_init,
+)
 from jaxcouple._matching.loop import Matcher
 from jaxcouple._matching.methods.annealed import Annealed
 from jaxcouple._matching.methods.asm import ASM
@@ -152,17 +160,12 @@ def _options(
     init: Matching | None,
 ) -> Options:
     check_init(init, Matching)
-    try:
-        if key is not None:
-            jax.eval_shape(jax.random.split, key)
-    except (TypeError, ValueError):
-        raise ValueError(f"key is {key!r}; it needs one key, as jax.random.key(0) gives.") from None
     method = as_method(method, _METHODS, pair.dtype)
     return Options(
         method=method,
         tol=as_tol(method.tol if tol is None else tol, pair.dtype),
         max_iter=as_max_iter(max_iter, method.max_iter),
-        key=key,
+        key=None if key is None else as_key(key),
         init=None if init is None else as_array("init.plan", init.plan, pair.shape, pair.dtype),
     )
 

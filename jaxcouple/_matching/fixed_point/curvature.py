@@ -13,18 +13,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._linear.cg import CG, conjugate_gradients
-from jaxcouple._linear.system import Accuracy, System
+from jaxcouple._linear.system import System
+from jaxcouple._linear.thorough import RIDGE, thorough
 from jaxcouple._loops import while_loop
 from jaxcouple._matching.problem.graphs import Graphs
 from jaxcouple._numerics import inverse
 from jaxcouple._problem.base import Change, Jacobian, Sides
 
-# J's own system, by dtype: its relative residual, and the share by which its diagonal is raised,
-# since a sharp plan falls into nearly separate blocks.
-_RTOL = {"float32": 1e-4, "float64": 1e-11}
-_RIDGE = {"float32": 1e-6, "float64": 1e-13}
-# Exact CG needs n steps at most; rounding can make that several times more.
-_STEPS_PER_COLUMN, _EXTRA_STEPS = 10, 100
 # Where centring leaves under this share of an exponent, its own error may be most of what is left.
 _CANCELLED = 0.01
 
@@ -44,7 +39,7 @@ class Curvature:
         matrix, (m, n) = Matrix(self.share), plan.shape
         ones = Sides(jnp.ones(m, plan.dtype), jnp.ones(n, plan.dtype))
         weights = Jacobian(matrix, *ones, Sides(*matrix.sums()))
-        self.system = System.of(weights, Sides(0 * ones.row, 0 * ones.col), _RIDGE[plan.dtype.name])
+        self.system = System.of(weights, Sides(0 * ones.row, 0 * ones.col), RIDGE[plan.dtype.name])
         self.precondition = CG().preconditioner(self.system)
 
     def exponent(self, change: Array) -> Array:
@@ -53,8 +48,7 @@ class Curvature:
 
     def centred(self, exponent: Array, wanted: ArrayLike) -> Array:
         """The exponent less the potentials that fit it best. Times the plan, that is J exponent."""
-        steps = _STEPS_PER_COLUMN * exponent.shape[1] + _EXTRA_STEPS
-        accuracy = Accuracy(_RTOL[exponent.dtype.name], steps, True, ())
+        accuracy = thorough(exponent.shape[1], exponent.dtype)
 
         def once(now: _Centring) -> _Centring:
             schur, own = self.system.schur(), accuracy.only_if(now.again)
