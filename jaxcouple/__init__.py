@@ -29,6 +29,7 @@ from jaxcouple._matching.methods.csgo import CSGO
 from jaxcouple._matching.methods.dspfp import DSPFP
 from jaxcouple._matching.methods.fram import FRAM
 from jaxcouple._matching.soft import soft_match
+from jaxcouple._problem.capped import AtMost
 from jaxcouple._problem.relaxed import Relaxed
 from jaxcouple._results import (
     Assignment,
@@ -58,6 +59,7 @@ __all__ = [
     "PSN",
     "Annealed",
     "Assignment",
+    "AtMost",
     "Coupling",
     "Divergence",
     "Grid",

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxcouple._costs.given import Given
 from jaxcouple._inputs import Values, as_array, as_max_iter, as_method, as_tol
+from jaxcouple._problem.capped import AtMost, WithMass
 from jaxcouple._problem.relaxed import Relaxed
 from jaxcouple._problem.weights import GivenMarginal, Plain
 from jaxcouple._results import Coupling, LogCoupling, Potentials
@@ -24,7 +25,7 @@ KLMethod: TypeAlias = PSN | Sinkhorn | IPEOT | Unrolled
 KL_METHODS = get_args(KLMethod)
 EUCLIDEAN_METHODS = (Newton,)
 # The marginals that may stand in for plain weights under the entropy.
-SOFT = (Relaxed,)
+SOFT = (Relaxed, AtMost)
 
 
 class Arguments(NamedTuple):
@@ -41,19 +42,20 @@ class Arguments(NamedTuple):
     def of(
         cls,
         given: Given,
-        p: Values | Relaxed | None,
-        q: Values | Relaxed | None,
+        p: Values | Relaxed | AtMost | None,
+        q: Values | Relaxed | AtMost | None,
         methods: Sequence[type[Method]],
         method: Method | None,
         tol: ArrayLike | None,
         max_iter: ArrayLike | None,
         init: Init | None,
-        soft: tuple[type[Relaxed], ...] = (),
+        soft: tuple[type[Relaxed | AtMost], ...] = (),
+        mass: ArrayLike | None = None,
     ) -> Self:
         """Check shapes and options. `soft` are the kinds of marginal that the function takes."""
         (m, n), dtype = given.shape, given.dtype
 
-        def side(name: str, value: Values | Relaxed | None, size: int) -> GivenMarginal:
+        def side(name: str, value: Values | Relaxed | AtMost | None, size: int) -> GivenMarginal:
             side: GivenMarginal = value if isinstance(value, soft) else Plain(value)  # type: ignore[arg-type]
             if side.weights is None:
                 return side._checked(name, None, dtype)
@@ -62,7 +64,15 @@ class Arguments(NamedTuple):
 
         method = as_method(method, methods, dtype)
         stop = Stopping(as_tol(tol, dtype), as_max_iter(max_iter, method.max_iter))
-        return cls(given, side("p", p, m), side("q", q, n), method, stop, _checked(init, given))
+        rows, cols = side("p", p, m), side("q", q, n)
+        if mass is not None:
+            if not (isinstance(p, AtMost) and isinstance(q, AtMost)):
+                raise ValueError(
+                    "mass is given, but p and q are not both AtMost; it needs that, as in "
+                    "p=AtMost(), q=AtMost(). Otherwise the marginals set the plan's total."
+                )
+            cols = WithMass(cols.weights, as_array("mass", mass, (), dtype))
+        return cls(given, rows, cols, method, stop, _checked(init, given))
 
     def scalar(self, name: str, value: ArrayLike) -> Array:
         """A further argument, as a scalar of the result's dtype."""

@@ -8,11 +8,13 @@ from jaxcouple._arguments import Arguments
 from jaxcouple._costs.base import Operator
 from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._derivatives import dual_value, optimum, tracked
-from jaxcouple._numerics import differentiated_as, divide, held_where, nan_where
+from jaxcouple._numerics import differentiated_as, held_where, nan_where
 from jaxcouple._problem.base import Dual, Offsets, Problem, Regulariser, Sides, distance
+from jaxcouple._problem.capped import WithMass
 from jaxcouple._problem.kl import log_plan
+from jaxcouple._problem.marginals import Slack
 from jaxcouple._problem.start import Start, Warm, cold_start
-from jaxcouple._problem.weights import log_size, normalised
+from jaxcouple._problem.weights import Scaling, log_size, normalised
 from jaxcouple._results import Coupling, Status, has_failed, voided
 from jaxcouple._solvers.choose import solve
 from jaxcouple._solvers.solution import Solution
@@ -28,7 +30,9 @@ class Posed:
         is_a_map = given.sign < 0  # whose default weights are all 1
         self.weights = normalised(given.shape, given.dtype, rows, cols, ones=is_a_map)
         self.mass = jnp.where(self.weights.mass > 0, self.weights.mass, 1)  # safe to divide by
-        self.cost = given.posed(self.weights.p, self.weights.q)
+        # No potential is low enough for a mass of 0, so that closes every line.
+        q = self.weights.q * (cols.mass > 0) if isinstance(cols, WithMass) else self.weights.q
+        self.cost = given.posed(self.weights.p, q)
 
     def log_size(self) -> Array:
         return log_size(self.weights.p, self.weights.q)
@@ -40,7 +44,8 @@ class Posed:
         valid = (unit_beta > 0) & (unit_beta < jnp.inf)
         unit_beta, gain = self.regulariser.unit_mass(jnp.where(valid, beta, 1), self.mass)
         p, q, _, status = self.weights
-        marginals = rows._posed(p, -gain), cols._posed(q, jnp.zeros_like(gain))
+        scaling = Scaling(self.mass, jnp.zeros_like(gain), self.regulariser)
+        marginals = rows._posed(p, scaling._replace(level=-gain)), cols._posed(q, scaling)
         problem = Problem(self.cost, self.regulariser, *marginals, unit_beta)
 
         cold = cold_start(lax.stop_gradient(problem))
@@ -79,11 +84,13 @@ class Posed:
 
         offsets = offsets if unrolled else tracked(problem, anchor, offsets)
         dual = problem.dual(anchor)
-        plan = dual.plan(offsets).scaled(jnp.full_like(p, mass), jnp.ones_like(q))
-        plan, presented = given.presented(plan, failed, p, q)
+        plan: Operator
         if self.log:
             presented = nan_where(failed, log_plan(dual, offsets, safe_mass))
             plan = Matrix(jnp.exp(presented))
+        else:
+            plan = dual.plan(offsets).scaled(jnp.full_like(p, mass), jnp.ones_like(q))
+            plan, presented = given.presented(plan, failed, p, q)
         rows, cols, linear = lax.stop_gradient(self.cost).measure(lax.stop_gradient(plan))
         sums = lax.stop_gradient(Sides(rows / safe_mass, cols / safe_mass))
         error = lax.stop_gradient(distance(sums, dual.wanted(offsets, sums)))
@@ -95,14 +102,15 @@ class Posed:
             twin = _linear_twin(dual, offsets, plan, mass)
         _, gain = self.regulariser.unit_mass(beta, safe_mass)
         objective = safe_mass * (value + gain)
-        if not problem.balanced:  # the mass terms of KL(P | pqᵀ)
-            objective += divide(mass * (safe_mass * q.sum() - 1), beta)
+        if not problem.balanced:
+            objective += self.regulariser.constant(beta, mass, q)
         f, g = problem.potentials(anchor, offsets)
         gauge = problem.hard * (g * q).sum()
+        row_slack, col_slack = problem.slack(anchor, offsets, sums)
         result = Coupling(
             plan=presented,
-            row_potential=jnp.where(p > 0, f + gauge + gain, 0),
-            col_potential=jnp.where(q > 0, g - gauge, 0),
+            row_potential=jnp.where(p > 0, _at_cap(f + gauge + gain, row_slack), 0),
+            col_potential=jnp.where(q > 0, _at_cap(g - gauge, col_slack), 0),
             linear=given.sign * differentiated_as(linear, twin),
             objective=given.sign * objective,
             strength=strength,
@@ -112,6 +120,14 @@ class Posed:
             status=verdict(status, error, self.arguments.stop.tol),
         )
         return voided(result)
+
+
+def _at_cap(potential: Array, slack: Slack | None) -> Array:
+    """The slack lines exactly at their cap, so that the potentials show which they are."""
+    if slack is None:
+        return potential
+    cap = slack.cap(potential)
+    return jnp.where(slack.lines | (potential > cap), cap, potential)
 
 
 def _linear_twin(dual: Dual, offsets: Offsets, plan: Operator, mass: Array) -> Array:

@@ -19,7 +19,7 @@ from jaxcouple._costs.anchor import Anchor
 from jaxcouple._linear.system import LinearSolver, System
 from jaxcouple._linear.thorough import RIDGE, thorough
 from jaxcouple._numerics import divide
-from jaxcouple._problem.base import Change, Offsets, Problem, Sides
+from jaxcouple._problem.base import NO_SLACK, Change, Offsets, Problem, Sides
 from jaxcouple._sharding import standard_promotion
 from jaxcouple._solvers.choose import linear_solver
 
@@ -66,14 +66,25 @@ def _tracked_jvp(primals: tuple, tangents: tuple) -> tuple[Offsets, Offsets]:
         sums = Sides(*dual.plan(offsets).sums())
         return jax.tree.map(jnp.subtract, dual.wanted(offsets, sums), sums)
 
-    weights = problem.dual(anchor).jacobian(offsets)
+    weights, slacks = problem.dual(anchor).jacobian(offsets), NO_SLACK
+    if problem.capped:
+        sums = Sides(*problem.dual(anchor).plan(offsets).sums())
+        slacks = problem.slack(anchor, offsets, sums)
     row_gain, row_slope = problem.rows.linearised(weights.sums.row, problem.beta)
     col_gain, col_slope = problem.cols.linearised(weights.sums.col, problem.beta)
-    system = System.of(weights, Sides(row_slope, col_slope), RIDGE[problem.p.dtype.name])
+    system = System.of(weights, Sides(row_slope, col_slope), RIDGE[problem.p.dtype.name], slacks)
     rows, cols = _partial_jvp(residual, problem, tangents[0])
     solve = partial(_solve, linear_solver(problem), lax.stop_gradient(system))
     rhs = Change(row_gain * rows, col_gain * cols)
+    if problem.capped:  # the slack lines follow their caps, and the others answer that too
+        still = jax.tree.map(jnp.zeros_like, rhs)
+        follow = _partial_jvp(
+            lambda moved: moved.slack(anchor, offsets, sums).closed(still), problem, tangents[0]
+        )
+        rhs = jax.tree.map(jnp.subtract, rhs, system.apply(follow))
     step = lax.custom_linear_solve(system.apply, rhs, lambda _, rhs: solve(rhs), symmetric=True)
+    if problem.capped:
+        step = jax.tree.map(jnp.add, step, follow)
     no_step = jax.tree.map(jnp.zeros_like, step)
     return offsets, jax.jvp(partial(problem.regulariser.moved, offsets), (no_step,), (step,))[1]
 
@@ -82,9 +93,11 @@ def dual_value(
     problem: Problem, anchor: Anchor, offsets: Offsets, sums: Sides | None = None
 ) -> Array:
     """The dual value. The plan's sums are computed, unless they are already known."""
-    dual, beta, (f, g) = problem.dual(anchor), problem.beta, problem.potentials(anchor, offsets)
+    dual, beta, (f, g) = problem.dual(anchor), problem.beta, problem.heights(anchor, offsets)
     sums = sums or Sides(*dual.plan(offsets).sums())
     terms = problem.rows.value(f, sums.row, beta) + problem.cols.value(g, sums.col, beta)
+    if problem.cols.inequality is not None:  # which has read its potentials less their cap
+        terms += problem.cols.required * problem.cols.inequality.highest(anchor.col.high)
     return terms - divide(dual.penalty(offsets, sums), beta)
 
 

@@ -17,6 +17,7 @@ from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._coupling import Posed
 from jaxcouple._inputs import Values
 from jaxcouple._numerics import reciprocal
+from jaxcouple._problem.capped import AtMost
 from jaxcouple._problem.euclidean import Euclidean
 from jaxcouple._problem.kl import KL
 from jaxcouple._problem.relaxed import Relaxed
@@ -32,11 +33,12 @@ _SDSN_STEPS = 100_000
 
 def softassign(
     score: Values,
-    p: Values | Relaxed | None = None,
-    q: Values | Relaxed | None = None,
+    p: Values | Relaxed | AtMost | None = None,
+    q: Values | Relaxed | AtMost | None = None,
     *,
     beta: ArrayLike | None = None,
     gamma: ArrayLike | None = None,
+    mass: ArrayLike | None = None,
     method: KLMethod | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
@@ -51,9 +53,10 @@ def softassign(
         score: An m×n matrix. −inf forbids a pair.
         p: Row weights; a 0 masks its row. With neither `p` nor `q`, rows sum to 1, columns to m/n.
         q: Column weights, with the same total. If only one is given, the other is uniform.
-            Either may be `Relaxed`.
+            Either may be `Relaxed` or `AtMost`.
         beta: The inverse temperature; 1 if neither it nor `gamma` is given.
         gamma: Sets β = γ log n, with n = max(real rows, real columns, 2).
+        mass: The plan's total, when both sides are `AtMost`.
         method: `PSN()` (the default), `Sinkhorn()`, `IPEOT()` or `Unrolled()`.
         tol: The bound on the result's `error`: 1e-5 in float32 and 1e-9 in float64 by default.
         max_iter: The most sweeps and Newton steps to take.
@@ -67,7 +70,7 @@ def softassign(
         0.731 0.953
     """
     given = as_score("score", score)
-    asked = Arguments.of(given, p, q, KL_METHODS, method, tol, max_iter, init, SOFT)
+    asked = Arguments.of(given, p, q, KL_METHODS, method, tol, max_iter, init, SOFT, mass)
     return _softassign(asked, _strength(asked, beta, gamma), times_log_n=gamma is not None)
 
 
@@ -90,11 +93,12 @@ def _softassign(
 
 def log_softassign(
     score: Values,
-    p: Values | Relaxed | None = None,
-    q: Values | Relaxed | None = None,
+    p: Values | Relaxed | AtMost | None = None,
+    q: Values | Relaxed | AtMost | None = None,
     *,
     beta: ArrayLike | None = None,
     gamma: ArrayLike | None = None,
+    mass: ArrayLike | None = None,
     method: KLMethod | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
@@ -110,7 +114,7 @@ def log_softassign(
         -500
     """
     given = as_score("score", score)
-    asked = Arguments.of(given, p, q, KL_METHODS, method, tol, max_iter, init, SOFT)
+    asked = Arguments.of(given, p, q, KL_METHODS, method, tol, max_iter, init, SOFT, mass)
     strength = _strength(asked, beta, gamma)
     result = _softassign(asked, strength, times_log_n=gamma is not None, log=True)
     return LogCoupling(*jax.tree.leaves(result))
@@ -118,10 +122,11 @@ def log_softassign(
 
 def sparseassign(
     score: Values,
-    p: Values | None = None,
-    q: Values | None = None,
+    p: Values | AtMost | None = None,
+    q: Values | AtMost | None = None,
     *,
     theta: ArrayLike = 1.0,
+    mass: ArrayLike | None = None,
     method: Newton | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
@@ -140,7 +145,16 @@ def sparseassign(
          [0. 1.]]
     """
     asked = Arguments.of(
-        as_score("score", score), p, q, EUCLIDEAN_METHODS, method, tol, max_iter, init
+        as_score("score", score),
+        p,
+        q,
+        EUCLIDEAN_METHODS,
+        method,
+        tol,
+        max_iter,
+        init,
+        (AtMost,),
+        mass,
     )
     return _sparseassign(asked, asked.scalar("theta", theta))
 
@@ -153,9 +167,10 @@ def _sparseassign(asked: Arguments, theta: Array) -> Coupling:
 
 def project_kl(
     kernel: Values,
-    p: Values | Relaxed | None = None,
-    q: Values | Relaxed | None = None,
+    p: Values | Relaxed | AtMost | None = None,
+    q: Values | Relaxed | AtMost | None = None,
     *,
+    mass: ArrayLike | None = None,
     method: KLMethod | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
@@ -173,7 +188,9 @@ def project_kl(
          [0.25 0.75]]
     """
     given = as_score("kernel", kernel)
-    return _project_kl(Arguments.of(given, p, q, KL_METHODS, method, tol, max_iter, init, SOFT))
+    return _project_kl(
+        Arguments.of(given, p, q, KL_METHODS, method, tol, max_iter, init, SOFT, mass)
+    )
 
 
 @compiled
@@ -190,9 +207,10 @@ def log_kernel(kernel: Array) -> Array:
 
 def project_euclidean(
     matrix: Values,
-    p: Values | None = None,
-    q: Values | None = None,
+    p: Values | AtMost | None = None,
+    q: Values | AtMost | None = None,
     *,
+    mass: ArrayLike | None = None,
     method: Newton | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
@@ -209,7 +227,16 @@ def project_euclidean(
          [0.25 0.75]]
     """
     asked = Arguments.of(
-        as_score("matrix", matrix), p, q, EUCLIDEAN_METHODS, method, tol, max_iter, init
+        as_score("matrix", matrix),
+        p,
+        q,
+        EUCLIDEAN_METHODS,
+        method,
+        tol,
+        max_iter,
+        init,
+        (AtMost,),
+        mass,
     )
     return _sparseassign(asked, asked.scalar("theta", 2))
 

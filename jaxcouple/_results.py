@@ -42,13 +42,14 @@ _ADVICE = {
     Status.STALLED: "tol is below what this dtype can resolve here. Loosen tol or use float64.",
     Status.INFEASIBLE: (
         "no solution meets the constraints. Check that the totals of p and q agree within 0.1%, "
-        "and that the forbidden pairs leave every row and column enough partners."
+        "that any AtMost weights can hold the mass, and that the forbidden pairs leave every row "
+        "and column enough partners."
     ),
     Status.INVALID: (
         "the input holds a value that has no meaning. Look for a NaN, a cost of -inf (a score of "
         "+inf), a negative or infinite weight, a strength that is not positive and finite, a "
-        "negative tol, max_iter or rho, a method's number outside its range, or a point that is "
-        "not finite (or is 0, for the cosine)."
+        "negative tol, max_iter, rho or mass, a method's number outside its range, or a point that "
+        "is not finite (or is 0, for the cosine)."
     ),
 }
 
@@ -170,8 +171,8 @@ class Coupling(_Result):
             of second order in `error`.
         strength: The β or θ that was used: the one asked for, unless the dtype cannot resolve it.
         epsilon: The same as 1/β or 2/θ.
-        error: (‖plan·1 − p‖₁ + ‖planᵀ·1 − q‖₁) / Σp, measured on `plan`. With a `Relaxed` side,
-            the sums that its potential asks for stand in for its weights.
+        error: (‖plan·1 − p‖₁ + ‖planᵀ·1 − q‖₁) / Σp, measured on `plan`. With a `Relaxed` or
+            `AtMost` side, the sums that its potential asks for stand in for its weights.
         iterations: Sweeps and Newton steps, over all stages.
         status: A value of `Status`.
 

@@ -9,6 +9,7 @@ from jaxcouple._costs.given import Grid, PointCloud, as_cost
 from jaxcouple._coupling import Posed
 from jaxcouple._inputs import Values
 from jaxcouple._numerics import inverse, reciprocal
+from jaxcouple._problem.capped import AtMost
 from jaxcouple._problem.euclidean import Euclidean
 from jaxcouple._problem.kl import KL
 from jaxcouple._problem.relaxed import Relaxed
@@ -22,10 +23,11 @@ _DEFAULT_EPSILON = 0.05
 
 def entropic_transport(
     cost: Values | PointCloud | Grid,
-    p: Values | Relaxed | None = None,
-    q: Values | Relaxed | None = None,
+    p: Values | Relaxed | AtMost | None = None,
+    q: Values | Relaxed | AtMost | None = None,
     *,
     epsilon: ArrayLike | None = None,
+    mass: ArrayLike | None = None,
     method: KLMethod | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
@@ -39,9 +41,10 @@ def entropic_transport(
         cost: An m×n matrix, where +inf forbids a pair; or a `PointCloud` or a `Grid`.
         p: Row weights; a 0 masks its row. With neither `p` nor `q`, both are uniform probabilities.
         q: Column weights, with the same total. If only one is given, the other is uniform.
-            Either may be `Relaxed`, for unbalanced transport.
+            Either may be `Relaxed`, for unbalanced transport, or `AtMost`.
         epsilon: The regularisation. By default, 0.05 times the standard deviation of the allowed
             costs under pqᵀ (or 1 if that is 0), which derivatives treat as a constant.
+        mass: The plan's total, when both sides are `AtMost`.
         method: `PSN()` (the default), `Sinkhorn()`, `IPEOT()` or `Unrolled()`.
         tol: The bound on the result's `error`: 1e-5 in float32 and 1e-9 in float64 by default.
         max_iter: The most sweeps and Newton steps to take.
@@ -54,7 +57,7 @@ def entropic_transport(
         [[0.5 0. ]
          [0.  0.5]]
     """
-    asked = Arguments.of(as_cost(cost), p, q, KL_METHODS, method, tol, max_iter, init, SOFT)
+    asked = Arguments.of(as_cost(cost), p, q, KL_METHODS, method, tol, max_iter, init, SOFT, mass)
     return _entropic_transport(asked, None if epsilon is None else asked.scalar("epsilon", epsilon))
 
 
@@ -71,10 +74,11 @@ def _entropic_transport(asked: Arguments, epsilon: Array | None) -> Coupling:
 
 def quadratic_transport(
     cost: Values | PointCloud | Grid,
-    p: Values | None = None,
-    q: Values | None = None,
+    p: Values | AtMost | None = None,
+    q: Values | AtMost | None = None,
     *,
     epsilon: ArrayLike,
+    mass: ArrayLike | None = None,
     method: Newton | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
@@ -92,7 +96,9 @@ def quadratic_transport(
         [[0.375 0.125]
          [0.125 0.375]]
     """
-    asked = Arguments.of(as_cost(cost), p, q, EUCLIDEAN_METHODS, method, tol, max_iter, init)
+    asked = Arguments.of(
+        as_cost(cost), p, q, EUCLIDEAN_METHODS, method, tol, max_iter, init, (AtMost,), mass
+    )
     if isinstance(cost, Grid):
         instead = "entropic_transport, or a PointCloud of the grid's nodes"
         asked = asked._replace(given=asked.given.stored("quadratic_transport", instead))

@@ -37,6 +37,9 @@ CALLS = {
     "entropic_transport Relaxed": lambda x: (
         jc.entropic_transport(x, jc.Relaxed(rho=x[0, 0])).linear
     ),
+    "entropic_transport AtMost": lambda x: (
+        jc.entropic_transport(x, jc.AtMost(), jc.AtMost(), mass=x[0, 0]).linear
+    ),
     "quadratic_transport": lambda x: jc.quadratic_transport(x, epsilon=1.0).linear,
     "exact_transport": lambda x: jc.exact_transport(x).linear,
     "exact_transport IPOT": lambda x: jc.exact_transport(x, method=jc.IPOT()).linear,

@@ -36,6 +36,7 @@ EAGER = {
     "sparseassign": lambda: jc.sparseassign(COST, [1, 0, 1, 1, 1, 2], theta=30.0),
     "constant": lambda: jc.entropic_transport(np.ones((2, 3))),
     "relaxed": lambda: jc.entropic_transport(COST, jc.Relaxed([1, 0, 1, 1, 1, 2], rho=1.0)),
+    "partial": lambda: jc.softassign(COST, jc.AtMost([1, 0, 1, 1, 1, 2]), jc.AtMost(), mass=3),
     "project_kl": lambda: jc.project_kl(np.where(COST > 0.9, 0, COST), method=jc.IPEOT()),
     "unrolled": lambda: jc.softassign(COST, method=jc.Unrolled(steps=9)),
     "warm": lambda: jc.softassign(COST, init=jc.Potentials.cold(6, 6)),

@@ -68,7 +68,7 @@ class CG:
 
     def solve(self, build: Callable[[bool], System], rhs: Change, accuracy: Accuracy) -> Change:
         system = build(True)
-        product, precondition = system.schur(), self.preconditioner(system)
+        product, precondition = system.schur(), system.restricted(self.preconditioner)
         return system.eliminated(
             rhs, lambda rhs: conjugate_gradients(product, precondition, rhs, accuracy)
         )

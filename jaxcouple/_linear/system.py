@@ -4,17 +4,23 @@
     [ Wᵀ           diag(cols) ] [y] = [b]
 
 Eliminating x leaves the Schur complement diag(cols) − Wᵀ diag(rows)⁻¹ W.
+
+The slack lines of an inequality are held at 0, and their equations go. If their cap moves, they
+share one unknown instead, and the sum of their equations.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self, TypeAlias
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcouple._costs.base import Operator
 from jaxcouple._numerics import inverse
-from jaxcouple._problem.base import Change, Jacobian, Sides
+from jaxcouple._problem.base import NO_SLACK, Change, Jacobian, Sides, Slacks
+from jaxcouple._problem.marginals import Slack
+
+Linear: TypeAlias = Callable[[Array], Array]
 
 
 class System(NamedTuple):
@@ -23,12 +29,37 @@ class System(NamedTuple):
     weights: Jacobian
     rows: Float[Array, " m"]
     cols: Float[Array, " n"]
+    slacks: Slacks = NO_SLACK
 
     @classmethod
-    def of(cls, weights: Jacobian, extra: Sides, ridge: float) -> Self:
+    def of(cls, weights: Jacobian, extra: Sides, ridge: float, slacks: Slacks = NO_SLACK) -> Self:
         """The diagonal is W's sums, raised by the share `ridge` and by `extra`."""
         rows, cols = weights.sums
-        return cls(weights, (1 + ridge) * rows + extra.row, (1 + ridge) * cols + extra.col)
+        if slacks.col is not None and slacks.col.share is not None:  # they may all be empty
+            extra = extra._replace(col=extra.col + ridge * cols.sum() * slacks.col.share)
+        return cls(weights, (1 + ridge) * rows + extra.row, (1 + ridge) * cols + extra.col, slacks)
+
+    def _over_rows(self) -> Float[Array, " m"]:
+        if self.slacks.row is None:
+            return inverse(self.rows)
+        return jnp.where(self.slacks.row.lines, 0, inverse(self.rows))
+
+    def restricted(self, preconditioner: Callable[["System"], Linear]) -> Linear:
+        """A preconditioner whose results, and so CG's, are steps that the slack lines allow."""
+        row, col = self.slacks
+
+        def held(diagonal: Array, slack: Slack | None) -> Array:
+            return diagonal if slack is None else jnp.where(slack.lines, 2 * diagonal, diagonal)
+
+        plain = preconditioner(self._replace(rows=held(self.rows, row), cols=held(self.cols, col)))
+        if col is None:
+            return plain
+        gain = 0 if col.share is None else inverse(self.cols.sum(where=col.lines))
+        return lambda residual: jnp.where(
+            col.lines,
+            gain * residual.sum(where=col.lines),
+            plain(jnp.where(col.lines, 0, residual)),
+        )
 
     def dot(self, y: Array) -> Array:
         """W y."""
@@ -46,7 +77,7 @@ class System(NamedTuple):
 
     def schur(self) -> Callable[[Array], Array]:
         """The product with the Schur complement, in one pass over the matrix."""
-        (matrix, left, right, _), over_rows = self.weights, inverse(self.rows)
+        (matrix, left, right, _), over_rows = self.weights, self._over_rows()
 
         def product(y: Array) -> Array:
             def visit(rows: Operator, left: Array, over_rows: Array) -> tuple[None, Array]:
@@ -58,13 +89,13 @@ class System(NamedTuple):
 
     def schur_diagonal(self) -> Float[Array, " n"]:
         matrix, left, right, sums = self.weights
-        squares = matrix.col_squares(left * jnp.sqrt(inverse(self.rows)))
+        squares = matrix.col_squares(left * jnp.sqrt(self._over_rows()))
         # What was added to the diagonal is a lower bound that rounding must not break.
         return jnp.maximum(self.cols - right * (right * squares), self.cols - sums.col)
 
     def eliminated(self, rhs: Change, solve: Callable[[Array], Array]) -> Change:
         """The solution, given how to solve with the Schur complement."""
-        (a, b), over_rows = rhs, inverse(self.rows)
+        (a, b), over_rows = rhs, self._over_rows()
         if a is None:
             return Change(None, solve(b))
         y = solve(b - self.tdot(over_rows * a))

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcouple._costs.anchor import Anchor
+from jaxcouple._costs.anchor import Anchor, Potential
 from jaxcouple._costs.base import Cost, Operator
 from jaxcouple._numerics import divide, held_where
-from jaxcouple._problem.marginals import Marginal
+from jaxcouple._problem.marginals import Marginal, Slack
 
 
 class Problem(NamedTuple):
@@ -41,6 +41,11 @@ class Problem(NamedTuple):
         return self.hard is True
 
     @property
+    def capped(self) -> bool:
+        """Whether a side is an inequality."""
+        return self.rows.inequality is not None or self.cols.inequality is not None
+
+    @property
     def T(self) -> "Problem":
         return self._replace(cost=self.cost.T, rows=self.cols, cols=self.rows)
 
@@ -69,10 +74,39 @@ class Problem(NamedTuple):
     def potentials(self, anchor: Anchor, offsets: "Offsets | None" = None) -> "Sides":
         """f and g. With hard marginals, ⟨g, q⟩ is roughly 0, so that they keep their digits."""
         f, g = anchor.rounded(self.hard * lax.stop_gradient((anchor.col.high * self.q).sum()))
+        return self._moved(f, g, offsets)
+
+    def heights(self, anchor: Anchor, offsets: "Offsets | None" = None) -> "Sides":
+        """The potentials as the marginals read them: for an inequality, less its cap."""
+        if not self.capped:
+            return self.potentials(anchor, offsets)
+        row, col = above_cap(self.rows, anchor.row), above_cap(self.cols, anchor.col)
+        return self._moved(*Anchor(row, col, anchor.shift).rounded(), offsets)
+
+    def _moved(self, f: Array, g: Array, offsets: "Offsets | None") -> "Sides":
         if offsets is None:
             return Sides(f, g)
         row, col = (divide(shift, self.beta) for shift in self.regulariser.shifts(offsets))
         return Sides(f + row, g + col)
+
+    def slack(self, anchor: Anchor, offsets: "Offsets", sums: "Sides") -> "Slacks":
+        """Which lines are slack, given the plan's sums."""
+        if not self.capped:
+            return NO_SLACK
+        sides = zip((self.rows, self.cols), self.heights(anchor, offsets), sums, strict=True)
+        return Slacks(
+            *(
+                None if side.inequality is None else side.inequality.slack(height, held, self.beta)
+                for side, height, held in sides
+            )
+        )
+
+
+def above_cap(marginal: Marginal, potential: Potential) -> Potential:
+    """An anchor's potential less its cap, if it has one."""
+    if marginal.inequality is None:
+        return potential
+    return potential._replace(high=potential.high - marginal.inequality.highest(potential.high))
 
 
 class Sides(NamedTuple):
@@ -94,6 +128,30 @@ class Change(NamedTuple):
 
     row: Float[Array, " m"] | None
     col: Float[Array, " n"]
+
+
+class Slacks(NamedTuple):
+    """The slack lines of the sides that are inequalities."""
+
+    row: Slack | None = None
+    col: Slack | None = None
+
+    def closed(self, step: Change, share: ArrayLike = 1.0) -> Change:
+        """The step, and a share of the one that takes the slack lines to their caps."""
+        row, col = step
+        if self.row is not None and row is not None:
+            row += share * self.row.closing()
+        return Change(row, col if self.col is None else col + share * self.col.closing())
+
+    def projected(self, step: Change) -> Change:
+        """The step, cut where it would pass a cap."""
+        row, col = step
+        if self.row is not None and row is not None:
+            row = self.row.projected(row)
+        return Change(row, col if self.col is None else self.col.projected(col))
+
+
+NO_SLACK = Slacks()
 
 
 class Point(NamedTuple):
@@ -132,6 +190,12 @@ class Regulariser(Protocol):
 
     def row_shift(self, problem: Problem, top: Float[Array, " m"]) -> Float[Array, " m"]:
         """What to add to f before a stage, given each row's largest slack."""
+
+    def response(self, weights: Array, sums: Array) -> Float[Array, " k"]:
+        """Roughly the sums' slope in β × their own potentials. It is positive for an empty line."""
+
+    def constant(self, beta: Array, mass: Array, q: Array) -> Array | float:
+        """What Ω/β has on top of the problem at mass 1, when the marginals leave the total free."""
 
     def easy(self, problem: Problem) -> Array | float:
         """The β × (spread of the costs) that is solved from scratch in a few steps."""
@@ -188,11 +252,14 @@ class Dual(ABC):
         """The columns that a Newton step need not answer, as they cannot matter at this error."""
         return False
 
+    def slacks(self, point: Point) -> Slacks:
+        return self.problem.slack(self.anchor, point.offsets, point.sums)
+
     def wanted(self, offsets: Offsets, sums: Sides) -> Sides:
         """The sums that the marginals ask for."""
         if self.problem.balanced:  # which only saves tracing the rest
             return Sides(self.p, self.q)
-        problem, (f, g) = self.problem, self.problem.potentials(self.anchor, offsets)
+        problem, (f, g) = self.problem, self.problem.heights(self.anchor, offsets)
         return Sides(
             problem.rows.wanted(f, sums.row, self.beta), problem.cols.wanted(g, sums.col, self.beta)
         )

@@ -1,6 +1,8 @@
 """Frobenius norm: plan = [Y + a ⊕ b]₊, with Y = β(f ⊕ g − C) at the anchor and offsets a and b."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +22,7 @@ from jaxcouple._problem.base import (
     Sides,
     distance,
 )
+from jaxcouple._problem.marginals import Marginal
 
 # Offsets of more than this many times the largest weight would round the plan's entries away.
 _REACH = 20.0
@@ -33,6 +36,8 @@ _WIDEST = 0.1
 _UNEVEN = 4.0
 # In units of the largest weight, which no entry of the plan can exceed.
 _LONGEST_STEP = 4.0
+# A line of a sparse plan has about this many entries, and its sum has that slope.
+_ENTRIES = 8.0
 
 
 def _count(weights: Array) -> Array:
@@ -52,7 +57,7 @@ def _bracket(offset: Array, peak: Array, weight: Array, length: Array) -> Array:
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Euclidean:
-    """The `Regulariser` Ω(P) = ‖P‖² / 2, for exact marginals."""
+    """The `Regulariser` Ω(P) = ‖P‖² / 2, for exact marginals and inequalities."""
 
     def dual(self, problem: Problem, anchor: Anchor) -> "EuclideanDual":
         return EuclideanDual(problem, anchor)
@@ -69,6 +74,12 @@ class Euclidean:
     def row_shift(self, problem: Problem, top: Float[Array, " m"]) -> Float[Array, " m"]:
         return _bracket(jnp.zeros_like(top), top, problem.p / problem.beta, _count(problem.q))
 
+    def response(self, weights: Array, sums: Array) -> Array:
+        return jnp.full_like(sums, _ENTRIES)
+
+    def constant(self, beta: Array, mass: Array, q: Array) -> float:
+        return 0.0
+
     def easy(self, problem: Problem) -> Array:
         return _EASY / jnp.minimum(_count(problem.p), _count(problem.q))
 
@@ -80,7 +91,8 @@ class EuclideanDual(Dual):
     def __init__(self, problem: Problem, anchor: Anchor) -> None:
         super().__init__(problem, anchor)
         self.slack = problem.cost.slack(anchor, problem.beta)
-        self.unit = jnp.maximum(self.p.max(), self.q.max())
+        # A capacity may be far more than its line ever holds.
+        self.unit = (jnp.minimum if problem.capped else jnp.maximum)(self.p.max(), self.q.max())
         self.longest_step = _LONGEST_STEP * self.unit
 
     def plan(self, offsets: Offsets) -> Entrywise:
@@ -104,14 +116,29 @@ class EuclideanDual(Dual):
         p, q, (a, b) = self.p, self.q, offsets
         # A row that weighs less than a rounding must not pass for a column's partner.
         able = jnp.where(p > jnp.finfo(p.dtype).eps * self.unit, a, -jnp.inf)
-        b = _bracket(b, self.slack.shifted(able, None).peaks(0), q, _count(p))
-        return Offsets(_bracket(a, self.slack.shifted(None, b).peaks(1), p, _count(q)), b)
+        most_a, most_b = self._most(offsets)
+        b = most_b(_bracket(b, self.slack.shifted(able, None).peaks(0), q, _count(p)))
+        return Offsets(most_a(_bracket(a, self.slack.shifted(None, b).peaks(1), p, _count(q))), b)
+
+    def _most(self, offsets: Offsets) -> tuple[Callable[[Array], Array], ...]:
+        """For each side, what keeps its offsets under the cap that it has at these."""
+        problem = self.problem
+        if not problem.capped:
+            return (lambda offset: offset,) * 2
+        rooms = (-self.beta * height for height in problem.heights(self.anchor))
+
+        def most(side: Marginal, room: Array, offset: Array) -> Callable[[Array], Array]:
+            if side.inequality is None:
+                return lambda offset: offset
+            return partial(jnp.minimum, room + side.inequality.risen(offset - room))
+
+        return tuple(map(most, (problem.rows, problem.cols), rooms, offsets))
 
     def _measured(self, offsets: Offsets) -> Point:
         p, q, plan = self.p, self.q, self.plan(offsets)
         sums = Sides(plan.row_sums(jnp.ones_like(q)), plan.col_sums(jnp.ones_like(p)))
         size = jnp.maximum(jnp.abs(offsets.row).max(), jnp.abs(offsets.col).max())
-        error, near = distance(sums, Sides(p, q)), size <= _REACH * self.unit
+        error, near = distance(sums, self.wanted(offsets, sums)), size <= _REACH * self.unit
         return Point(offsets, sums, error, near, plan.squared_norm())
 
     def start(self) -> Point:
@@ -125,7 +152,8 @@ class EuclideanDual(Dual):
         return self._measured(self._bracketed(point.offsets))
 
     def residual(self, point: Point) -> Change:
-        return Change(self.p - point.sums.row, self.q - point.sums.col)
+        wanted = self.wanted(point.offsets, point.sums)
+        return Change(wanted.row - point.sums.row, wanted.col - point.sums.col)
 
     def model(self, point: Point, precise: bool) -> tuple[Jacobian, Sides]:
         """The support, with a small weight on the entries that are about to join it.

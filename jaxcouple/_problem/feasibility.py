@@ -3,10 +3,12 @@
 import math
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcouple._costs.anchor import Anchor
+from jaxcouple._costs.anchor import Anchor, Potential
 from jaxcouple._problem.base import Problem
+from jaxcouple._problem.marginals import TOTALS_ROUNDINGS
 from jaxcouple._problem.start import Cold
 
 # Blocks whose weights differ by fewer roundings than this are not called infeasible.
@@ -49,3 +51,30 @@ def proves_infeasible(
     drift = math.sqrt(p.size + q.size) * eps
     excess = ((1 - drift) * wanted * withheld - offered * unwanted).max()
     return problem.hard & (excess > jnp.where(strict, 0, _ROUNDINGS * eps))
+
+
+def covers_too_little(problem: Problem, cold: Cold, g: Float[Array, " n"]) -> Bool[Array, ""]:
+    """Kőnig's certificate, for inequalities: lines that cover all allowed pairs hold too little.
+
+    The covers to try are the columns under a level of g, with the rows that may serve any other.
+    Potentials that are the columns' ranks, in units that dwarf the costs, show in one pass the
+    highest column that each row may serve.
+    """
+    assert cold.minima is not None
+    p, q, (f, least) = problem.p, problem.q, cold.minima
+    eps, tiny = jnp.finfo(q.dtype).eps, jnp.finfo(q.dtype).tiny
+    order = jnp.argsort(g)
+    ranks = jnp.zeros_like(q).at[order].set(jnp.arange(q.size, dtype=q.dtype))
+    rounding = _ROUNDINGS * eps * (jnp.abs(f).max() + jnp.abs(least).max())
+    unit = 4 * (cold.spread + rounding) + tiny**0.5
+    col = Potential.of(least).plus(unit * ranks)
+    top = problem.cost.top_slack(Anchor(Potential.of(f), col, jnp.zeros_like(f)))
+    highest = jnp.clip(jnp.round(top / unit * (1 + 4 * eps)), 0, q.size - 1).astype(jnp.int32)
+    # Sums in a tree, which a scatter's are not, so that their rounding is bounded.
+    highest, rows = lax.sort((highest, jnp.where(top > -jnp.inf, p, 0)), num_keys=1)
+    serving = jnp.append(lax.cumsum(rows, reverse=True), 0)
+    cover = serving[jnp.searchsorted(highest, jnp.arange(q.size, dtype=jnp.int32))]
+    cover += jnp.append(0, jnp.cumsum(q[order])[:-1])
+    required = jnp.maximum(problem.rows.required, problem.cols.required)
+    drift = (TOTALS_ROUNDINGS + math.sqrt(p.size + q.size)) * eps
+    return jnp.isfinite(2 * unit * q.size) & ((1 + drift) * cover.min() < required)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._costs.base import Operator
-from jaxcouple._numerics import divide
+from jaxcouple._numerics import divide, inverse
 from jaxcouple._problem.base import (
     Change,
     Dual,
@@ -66,6 +66,13 @@ class KL:
     def row_shift(self, problem: Problem, top: Float[Array, " m"]) -> Float[Array, " m"]:
         return -top  # every row of K peaks at 1
 
+    def response(self, weights: Array, sums: Array) -> Array:
+        return sums + weights * inverse(weights.sum())
+
+    def constant(self, beta: Array, mass: Array, q: Array) -> Array:
+        """The mass terms of KL(P | pqᵀ)."""
+        return divide(mass * (jnp.where(mass > 0, mass, 1) * q.sum() - 1), beta)
+
     def easy(self, problem: Problem) -> float:
         return _EASY
 
@@ -80,7 +87,7 @@ class KLDual(Dual):
     def __init__(self, problem: Problem, anchor: Anchor, kernel: Operator) -> None:
         super().__init__(problem, anchor)
         self.kernel, self.kernel32 = kernel, kernel.astype(jnp.float32)
-        self.f, self.g = anchor.rounded()
+        self.f, self.g = problem.heights(anchor) if problem.capped else anchor.rounded()
 
     def plan(self, offsets: Offsets) -> Operator:
         return self.kernel.scaled(self.p * offsets.row, self.q * offsets.col)
@@ -131,6 +138,8 @@ class KLDual(Dual):
 
     def model(self, point: Point, precise: bool) -> tuple[Jacobian, Sides]:
         (u, v), wanted = point.offsets, self.wanted(point.offsets, point.sums)
+        if self.problem.capped:  # a slack line may ask for less than nothing
+            wanted = jax.tree.map(jnp.maximum, wanted, point.sums)
         kernel = self.kernel if precise else self.kernel32
         _, rows = self.problem.rows.linearised(wanted.row, self.beta)
         _, cols = self.problem.cols.linearised(jnp.maximum(wanted.col, point.sums.col), self.beta)

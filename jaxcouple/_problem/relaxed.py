@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxcouple._inputs import Values, as_array
 from jaxcouple._numerics import divide
+from jaxcouple._problem.weights import Scaling
 
 # By dtype, the ρ/ε under which a potential's rounding, over ρ, would exceed the default tolerance.
 _RESOLVED = {"float32": 1.0, "float64": 2e-5}
@@ -59,8 +60,8 @@ class Relaxed:
     def _hard(self) -> Array:
         return jnp.equal(self.rho, jnp.inf)
 
-    def _posed(self, weights: Array, level: Array) -> "Penalised":
-        return Penalised(weights, jnp.where(self._valid(), self.rho, 1), level)
+    def _posed(self, weights: Array, scaling: Scaling) -> "Penalised":
+        return Penalised(weights, jnp.where(self._valid(), self.rho, 1), scaling.level)
 
 
 class Penalised(NamedTuple):
@@ -73,6 +74,14 @@ class Penalised(NamedTuple):
     @property
     def hard(self) -> Array:
         return self.rho == jnp.inf
+
+    @property
+    def inequality(self) -> None:
+        return None
+
+    @property
+    def required(self) -> Array:
+        return jnp.where(self.hard, self.weights.sum(), 0)
 
     def _prices(self, beta: Array) -> tuple[Array, Array]:
         """ρ/ε within what floats can hold, and the same, held fixed, within what they resolve.
@@ -106,7 +115,7 @@ class Penalised(NamedTuple):
         exponent = (price * jnp.log(scaling) - beta * (potential - self.level)) / (price + 1)
         return jnp.where(self.hard, scaling, jnp.exp(jnp.minimum(exponent, _LARGEST - 5)))
 
-    def shortfall(self, potential: Array, beta: Array) -> Array:
+    def markdown(self, potential: Array, beta: Array) -> Array:
         return jnp.where(self.hard, 0, divide(potential - self.level, self._prices(beta)[0] + 1))
 
     def value(self, potential: Array, sums: Array, beta: Array) -> Array:

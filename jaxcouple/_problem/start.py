@@ -2,18 +2,25 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxcouple._costs.anchor import Anchor, Potential
+from jaxcouple._loops import while_loop
 from jaxcouple._numerics import finite
-from jaxcouple._problem.base import Problem
-from jaxcouple._problem.marginals import Marginal
+from jaxcouple._problem.base import Problem, Sides
+from jaxcouple._problem.marginals import TOTALS_ROUNDINGS, Marginal
 from jaxcouple._results import NO_FAULT, Status
 
 # Under this share of the spread that is easy at β, no column can be out of a stage's reach.
 _NARROW = 0.25
 # Totals whose logarithms differ by fewer roundings than this count as equal.
 _ROUNDINGS = 4
+# Where the shift has no closed form, it is found to this share of the spread that is easy at β.
+_RESOLUTION = 1e-4
+# Until the shift is bracketed, each guess is this many times the last.
+_WIDER = 16.0
 
 
 class Cold(NamedTuple):
@@ -23,6 +30,7 @@ class Cold(NamedTuple):
     g: Float[Array, " n"]
     spread: Float[Array, ""]  # the largest allowed cost that is left
     status: Int[Array, ""]
+    minima: Sides | None = None  # what `spread` goes with, if a cap has cut the potentials
 
 
 class Warm(NamedTuple):
@@ -51,11 +59,48 @@ def cold_start(problem: Problem) -> Cold:
     status = jnp.maximum(fault(f, problem.rows), fault(g, problem.cols)).astype(jnp.int32)
     if not problem.balanced:
         t = translation(problem, f, g)
-        f = jnp.minimum(f + t, problem.rows.saturation(problem.beta))
-        g = jnp.minimum(g - t, problem.cols.saturation(problem.beta))
+        minima = Sides(f + t, g - t)
+        f = jnp.minimum(minima.row, problem.rows.saturation(problem.beta))
+        g = jnp.minimum(minima.col, problem.cols.saturation(problem.beta))
+        if problem.capped:
+            status = jnp.maximum(status, _overfull(problem, minima))
+            f, g = map(finite, _capped(problem, Anchor.of(f, g)).rounded())
+            minima = jax.tree.map(
+                lambda a, b: jnp.where(jnp.isfinite(a), a, b), minima, Sides(f, g)
+            )
+            return Cold(f, g, spread, status, minima)
     f, g = finite(f), finite(g)
     # The spread must be a true bound, although subtracting f and g rounds.
     return Cold(f, g, spread + jnp.finfo(g.dtype).eps * jnp.abs(g).max(), status)
+
+
+def _overfull(problem: Problem, minima: Sides) -> Int[Array, ""]:
+    """INFEASIBLE if the lines that are not closed cannot hold the mass that is required."""
+    required = jnp.maximum(problem.rows.required, problem.cols.required)
+    room = jnp.minimum(
+        problem.p.sum(where=minima.row < jnp.inf), problem.q.sum(where=minima.col < jnp.inf)
+    )
+    over = required > (1 + TOTALS_ROUNDINGS * jnp.finfo(room.dtype).eps) * room
+    return jnp.where(over, Status.INFEASIBLE, NO_FAULT).astype(jnp.int32)
+
+
+def _capped(problem: Problem, anchor: Anchor) -> Anchor:
+    """The same, with no potential above its cap. The anchor has no shift."""
+
+    def cut(marginal: Marginal, potential: Potential) -> Potential:
+        if marginal.inequality is None:
+            return potential
+        (high, low), cap = potential, marginal.inequality.threshold(potential.high)
+        under = (high - cap) + low < 0
+        return Potential(jnp.where(under, high, cap), jnp.where(under, low, 0))
+
+    return anchor._replace(row=cut(problem.rows, anchor.row), col=cut(problem.cols, anchor.col))
+
+
+def centred(problem: Problem, anchor: Anchor) -> Anchor:
+    """The anchor after the best translation, and under its caps."""
+    t = translation(problem, *anchor.rounded())
+    return _capped(problem, anchor.plus(t, -t))
 
 
 def translation(problem: Problem, f: Array, g: Array) -> Float[Array, ""]:
@@ -63,8 +108,42 @@ def translation(problem: Problem, f: Array, g: Array) -> Float[Array, ""]:
 
     The plan does not change, so this is the slowest move for sweeps and for a damped Newton step.
     """
+    if problem.capped:
+        return _bisected(problem, f, g)
     rows, row_rate = problem.rows.demand(f, problem.beta)
     cols, col_rate = problem.cols.demand(g, problem.beta)
     excess = jnp.subtract(rows, cols)
     matters = jnp.logical_not(problem.hard) & (abs(excess) > _ROUNDINGS * jnp.finfo(f.dtype).eps)
     return finite(jnp.where(matters, excess, 0) / jnp.where(matters, row_rate + col_rate, 1))
+
+
+class _Bracket(NamedTuple):
+    low: Float[Array, ""]
+    high: Float[Array, ""]
+    guess: Float[Array, ""]
+
+
+def _bisected(problem: Problem, f: Array, g: Array) -> Float[Array, ""]:
+    """The t nearest to 0 at which the totals cross. Under a cap they are steps in t."""
+    beta, noise = problem.beta, 2 * TOTALS_ROUNDINGS * jnp.finfo(f.dtype).eps
+    resolution = _RESOLUTION * problem.regulariser.easy(problem) / beta
+
+    def excess(t: Array) -> Array:
+        rows, cols = problem.rows.demand(f + t, beta)[0], problem.cols.demand(g - t, beta)[0]
+        return jnp.maximum(rows, jnp.finfo(f.dtype).min) - jnp.maximum(cols, jnp.finfo(f.dtype).min)
+
+    zero = jnp.zeros_like(beta)
+    sign = jnp.sign(excess(zero))
+
+    def wide(bracket: _Bracket) -> Array:
+        low, high, guess = bracket
+        return (high - low > resolution) & (low < guess) & (guess < high)
+
+    def narrow(bracket: _Bracket) -> _Bracket:
+        short = sign * excess(sign * bracket.guess) > noise
+        low = jnp.where(short, bracket.guess, bracket.low)
+        high = jnp.where(short, bracket.high, bracket.guess)
+        return _Bracket(low, high, jnp.where(high < jnp.inf, low / 2 + high / 2, _WIDER * low))
+
+    low, high, _ = while_loop(wide, narrow, _Bracket(zero, zero + jnp.inf, resolution))
+    return sign * jnp.where(low > 0, finite(high), 0)

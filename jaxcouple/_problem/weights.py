@@ -8,11 +8,20 @@ from jaxtyping import Array, Float, Int
 
 from jaxcouple._inputs import Values
 from jaxcouple._numerics import divide
+from jaxcouple._problem.base import Regulariser
 from jaxcouple._problem.marginals import Exact, Marginal
 from jaxcouple._results import NO_FAULT, Status
 
 # Totals that differ by less than this fraction are taken to differ by rounding.
 _TOTALS_AGREE = 1e-3
+
+
+class Scaling(NamedTuple):
+    """What posing the problem at mass 1 means for one side."""
+
+    mass: Float[Array, ""]  # what the weights were divided by
+    level: Float[Array, ""]  # what that adds to the potential
+    regulariser: Regulariser
 
 
 class GivenMarginal(Protocol):
@@ -30,8 +39,8 @@ class GivenMarginal(Protocol):
     def _hard(self) -> Array | bool:
         """As `Marginal.hard`."""
 
-    def _posed(self, weights: Array, level: Array) -> Marginal:
-        """The marginal at mass 1, where its potential is higher by `level`."""
+    def _posed(self, weights: Array, scaling: Scaling) -> Marginal:
+        """The marginal at mass 1."""
 
 
 class Plain(NamedTuple):
@@ -48,7 +57,7 @@ class Plain(NamedTuple):
     def _hard(self) -> bool:
         return True
 
-    def _posed(self, weights: Array, level: Array) -> Exact:
+    def _posed(self, weights: Array, scaling: Scaling) -> Exact:
         return Exact(weights)
 
 

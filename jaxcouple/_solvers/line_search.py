@@ -36,6 +36,9 @@ class _Search(NamedTuple):
 def line_search(dual: Dual, start: Point, step: Change, wanted: Array) -> Point:
     """The first point along start.error × step that the rule accepts. If none, the start."""
     regulariser, bound = dual.problem.regulariser, dual.longest_step / start.error
+    slacks = dual.slacks(start)
+    if dual.problem.capped:
+        step = slacks.closed(step, 1 / start.error)
     # A negligible column's step can be mostly rounding, and must not shorten that of the others.
     clipped = jnp.where(dual.negligible(start), jnp.clip(step.col, -bound, bound), step.col)
     step = step._replace(col=clipped)
@@ -44,7 +47,7 @@ def line_search(dual: Dual, start: Point, step: Change, wanted: Array) -> Point:
     slope = _inner(dual.residual(start), step)
 
     def trial(search: _Search) -> _Search:
-        taken = _scaled(search.share, step)
+        taken = slacks.projected(_scaled(search.share, step))
         point = dual.evaluate(regulariser.moved(start.offsets, taken))
         if step.row is not None:  # `evaluate` may have cut the step short on some lines
             ends = (Change(*regulariser.shifts(end.offsets)) for end in (point, start))

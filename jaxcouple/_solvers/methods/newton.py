@@ -79,7 +79,7 @@ class NewtonSteps(StageSolver):
 
         def build(precise: bool) -> System:
             eps = jnp.finfo(error.dtype if precise else jnp.float32).eps
-            return System.of(*dual.model(point, precise), _RIDGE * float(eps))
+            return System.of(*dual.model(point, precise), _RIDGE * float(eps), dual.slacks(point))
 
         lax_share = jnp.where(slow, 0, _LAX * jnp.sqrt(error))
         accuracy = Accuracy(

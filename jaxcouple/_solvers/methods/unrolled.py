@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._inputs import as_size
 from jaxcouple._numerics import finite
-from jaxcouple._problem.base import Problem
+from jaxcouple._problem.base import Problem, above_cap
 from jaxcouple._problem.start import Start
 from jaxcouple._results import Status, has_failed
 from jaxcouple._solvers.driver import Solver, Stopping
@@ -46,8 +46,16 @@ def _balanced(problem: Problem, anchor: Anchor, failed: Array) -> Anchor:
     anchor = anchor._replace(shift=jnp.where(failed, -jnp.inf, -top))
     sums = problem.cost.kernel(anchor, problem.beta).row_sums(problem.q)
     shift = -top - jnp.log(jnp.where(sums > 0, sums, 1)) / problem.beta
-    f, _ = anchor._replace(shift=shift).rounded()
-    return anchor._replace(shift=shift - problem.rows.shortfall(f, problem.beta))
+    rows, (high, low) = problem.rows, above_cap(problem.rows, anchor.row)
+    f = high + (low + shift)
+    if rows.inequality is not None:
+        cap = rows.inequality.cap(jnp.where(sums > 0, f, jnp.inf), problem.beta)
+        return anchor._replace(shift=jnp.where((sums > 0) & (f < cap), shift, (cap - high) - low))
+    shift -= rows.markdown(f, problem.beta)
+    if rows.hard is not True:  # a closed line has to ask for nothing
+        idle = finite(lax.stop_gradient(rows.saturation(problem.beta)) - high)
+        shift = jnp.where(sums > 0, shift, idle)
+    return anchor._replace(shift=shift)
 
 
 @dataclass

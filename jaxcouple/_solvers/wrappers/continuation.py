@@ -16,8 +16,8 @@ from jaxcouple._costs.anchor import Anchor
 from jaxcouple._loops import when
 from jaxcouple._numerics import finite
 from jaxcouple._problem.base import Problem, Sides
-from jaxcouple._problem.feasibility import proves_infeasible
-from jaxcouple._problem.start import Start, Warm, translation
+from jaxcouple._problem.feasibility import covers_too_little, proves_infeasible
+from jaxcouple._problem.start import Start, Warm, centred
 from jaxcouple._results import Status
 from jaxcouple._solvers.driver import Solver, Stopping, run
 from jaxcouple._solvers.methods.base import Staged
@@ -98,6 +98,10 @@ class Continuation(Solver[Problem, State]):
         # A retreat to a lower β than it takes to cross all potentials would only lose digits.
         span += eps * jnp.abs(cold.f).max()
         span += sum(abs(finite(side.saturation(target))) for side in (problem.rows, problem.cols))
+        if cold.minima is not None:
+            span += (
+                jnp.abs(cold.minima.row - cold.f).max() + jnp.abs(cold.minima.col - cold.g).max()
+            )
         # A cold start has every row's largest slack at 0 already, unless rounding shows at this β.
         tight = problem.hard & ~usable & (target * eps * jnp.abs(cold.g).max() < 1)
         self.limits = _Limits(easy, _WITHIN_REACH * self.easy_spread / span, growth, tight)
@@ -145,11 +149,14 @@ class Continuation(Solver[Problem, State]):
         """The next stage's anchor, and whether that proves the problem infeasible."""
         anchor = state.solution.anchor.plus(*state.move)
         if not here.balanced:
-            t = translation(here, *anchor.rounded())
-            anchor = anchor.plus(t, -t)
+            anchor = centred(here, anchor)
 
         def inspect(_: tuple[Array, Array]) -> tuple[Array, Array]:
             top = here.cost.top_slack(anchor)
+            if here.capped:
+                stuck = state.schedule.misses + state.stalls > 0
+                cover = partial(covers_too_little, here, self.cold, anchor.col.high)
+                return top, when(stuck, lambda _: cover(), jnp.asarray(False))
             strict = state.schedule.cautious() & (state.solution.iterations > _LONG)
             return top, proves_infeasible(here, self.cold, anchor, finite(top), strict)
 

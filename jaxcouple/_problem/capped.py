@@ -1,0 +1,260 @@
+"""Marginals that are inequalities: sums ≤ weights, with or without a given total.
+
+The potentials then have a cap. A line under it is full, and a line at it may be slack. With a total
+the cap is that total's multiplier, and one more unknown. Both kinds read their potentials as
+heights above `highest` of the anchor, which keeps the digits of a slack line.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float
+
+from jaxcouple._inputs import Values
+from jaxcouple._loops import while_loop
+from jaxcouple._numerics import divide, finite, inverse
+from jaxcouple._problem.base import Regulariser
+from jaxcouple._problem.marginals import TOTALS_ROUNDINGS, Slack
+from jaxcouple._problem.weights import Scaling
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class AtMost:
+    """In place of `p` or `q`: the weights are capacities, which the sums may stay under.
+
+    The entropy becomes KL(plan | pqᵀ), where KL(x | y) = Σ x log(x/y) − x + y. A line's potential
+    is at most 0, and is 0 where there is room left. With `AtMost` on both sides, the keyword `mass`
+    fixes the plan's total; the columns' bound is then the price of one more unit, in place of 0.
+
+    Attributes:
+        weights: A 0 masks. Weights left out, here or on the other side, are all 1 for the maps and
+            uniform probabilities for transport, whatever the other side's total is.
+
+    Example:
+        >>> import jaxcouple as jc
+        >>> score = [[9, 0], [9, 0], [9, 0]]  # every row wants the first column
+        >>> print(jc.softassign(score, q=jc.AtMost([2, 2])).check().plan.sum(0))
+        [2. 1.]
+    """
+
+    weights: Values | None = None
+
+    _if_not_an_array: ClassVar[str] = (
+        "softassign and entropic_transport are among those that take it."
+    )
+
+    def _checked(self, name: str, weights: Array | None, dtype: DTypeLike) -> Self:
+        return type(self)(weights)
+
+    def _valid(self) -> bool:
+        return True
+
+    def _hard(self) -> bool:
+        return False
+
+    def _posed(self, weights: Array, scaling: Scaling) -> "Capped":
+        return Capped(weights, scaling.level, scaling.regulariser)
+
+
+class WithMass(NamedTuple):
+    """The `GivenMarginal` of the columns, when both sides are `AtMost` and `mass` is given."""
+
+    weights: Values | None
+    mass: Float[Array, ""]
+
+    def _checked(self, name: str, weights: Array | None, dtype: DTypeLike) -> "WithMass":
+        return WithMass(weights, self.mass)
+
+    def _valid(self) -> Array:
+        return jnp.greater_equal(self.mass, 0)
+
+    def _hard(self) -> bool:
+        return False
+
+    def _posed(self, weights: Array, scaling: Scaling) -> "Partial":
+        mass = jnp.where(self._valid(), jnp.minimum(self.mass, jnp.finfo(weights.dtype).max), 0)
+        return Partial(weights, divide(mass, scaling.mass), scaling.regulariser)
+
+
+class Capped(NamedTuple):
+    """The `Marginal`, and `Inequality`, whose potentials are at most `level`."""
+
+    weights: Float[Array, " k"]
+    level: Float[Array, ""]  # what scaling the problem to mass 1 has added to the potential
+    regulariser: Regulariser
+
+    @property
+    def hard(self) -> bool:
+        return False
+
+    @property
+    def inequality(self) -> "Capped":
+        return self
+
+    @property
+    def required(self) -> float:
+        return 0.0
+
+    def highest(self, potential: Array) -> Array:
+        return self.level
+
+    def risen(self, heights: Array) -> float:
+        return 0.0
+
+    def threshold(self, potential: Array) -> Array:
+        return self.level
+
+    def cap(self, potential: Array, beta: Array) -> Array:
+        return jnp.zeros_like(beta)
+
+    def _reached(self, potential: Array, sums: Array, beta: Array) -> Array:
+        """Roughly the sums at the cap."""
+        gap = jnp.where(self.weights > 0, -beta * potential, 0)
+        return sums + self.regulariser.response(self.weights, sums) * gap
+
+    def slack(self, potential: Array, sums: Array, beta: Array) -> Slack:
+        real = self.weights > 0
+        lines = real & (self._reached(potential, sums, beta) < self.weights)
+        return Slack(lines, jnp.where(real, -beta * potential, 0), None)
+
+    def wanted(self, potential: Array, sums: Array, beta: Array) -> Array:
+        lines = self.slack(potential, sums, beta).lines
+        return jnp.where(lines, self._reached(potential, sums, beta), self.weights)
+
+    def linearised(self, sums: Array, beta: Array) -> tuple[float, float]:
+        return 1.0, 0.0
+
+    def proxdiv(self, scaling: Array, potential: Array, beta: Array) -> Array:
+        return jnp.minimum(scaling, jnp.exp(-beta * potential))
+
+    def markdown(self, potential: Array, beta: Array) -> float:
+        return 0.0
+
+    def value(self, potential: Array, sums: Array, beta: Array) -> Array:
+        return (self.wanted(potential, sums, beta) * potential + self.weights * self.level).sum()
+
+    def demand(self, potential: Array, beta: Array) -> tuple[Array, float]:
+        return jnp.log(self.weights.sum(where=potential < self.level)), 0.0
+
+    def saturation(self, beta: Array) -> Array:
+        return self.level
+
+
+class _Fill(NamedTuple):
+    lines: Bool[Array, " k"]
+    rise: Float[Array, ""]
+    previous: Float[Array, ""]
+
+
+class Partial(NamedTuple):
+    """The `Marginal`, and `Inequality`, whose sums also add up to `required`."""
+
+    weights: Float[Array, " k"]
+    required: Float[Array, ""]
+    regulariser: Regulariser
+
+    @property
+    def hard(self) -> bool:
+        return False
+
+    @property
+    def inequality(self) -> "Partial":
+        return self
+
+    def highest(self, potential: Array) -> Array:
+        return finite(lax.stop_gradient(potential).max(where=self.weights > 0, initial=-jnp.inf))
+
+    def risen(self, heights: Array) -> Array:
+        return self.highest(heights)
+
+    def _sorted(self, potential: Array) -> tuple[Array, Array, Array]:
+        """The potentials in order, their weights, and the mass that the lines before each leave.
+
+        Mass that is left by rounding alone must not send the cap up to the outliers.
+        """
+        potential = jnp.where(self.weights > 0, potential, jnp.inf)
+        keys, weights = lax.sort(lax.stop_gradient((potential, self.weights)), num_keys=1)
+        enough = (1 - TOTALS_ROUNDINGS * jnp.finfo(keys.dtype).eps) * self.required
+        return keys, weights, lax.stop_gradient(enough) - jnp.append(0, jnp.cumsum(weights)[:-1])
+
+    def threshold(self, potential: Array) -> Array:
+        keys, _, left = self._sorted(potential)
+        return finite(keys.max(where=(left > 0) & (keys < jnp.inf), initial=keys[0]))
+
+    def cap(self, potential: Array, beta: Array) -> Array:
+        """Water-filling. Any set of full lines puts the cap too low, unless it is the right one."""
+        keys, weights, left = self._sorted(potential)
+        tiny, possible = jnp.finfo(keys.dtype).tiny, (left > 0) & (keys < jnp.inf)
+        logs = jnp.log(jnp.maximum(weights, tiny)) - lax.stop_gradient(beta) * keys
+        logs = jnp.maximum(logs, jnp.finfo(keys.dtype).min)
+        caps = jnp.log(jnp.maximum(left, tiny)) - lax.cumlogsumexp(logs, reverse=True)
+        first = keys[jnp.argmax(jnp.where(possible, caps, -jnp.inf))]
+
+        real = (self.weights > 0) & (potential < jnp.inf)
+        slack = real & (potential >= first)
+        left = self.required - self.weights.sum(where=real & ~slack)
+        shares = jnp.exp(-beta * (jnp.where(slack, potential, finite(first)) - finite(first)))
+        held = jnp.maximum((self.weights * shares).sum(where=slack), tiny)
+        return finite(first) + divide(jnp.log(jnp.maximum(left, tiny)) - jnp.log(held), beta)
+
+    def _filled(self, potential: Array, sums: Array, beta: Array) -> tuple[Array, Array]:
+        """The slack lines and their sums, at the cap that the linear model makes the total ask for.
+
+        That is Newton's method on a concave broken line, which ends in a few steps (Michelot).
+        """
+        real, response = self.weights > 0, self.regulariser.response(self.weights, sums)
+        gap = jnp.where(real, beta * (self.highest(potential) - potential), 0)
+        live = sums + response * gap, response, self.weights, self.required
+
+        def rise(
+            lines: Array, reached: Array, response: Array, weights: Array, total: Array
+        ) -> Array:
+            missing = total - jnp.where(lines, reached, weights).sum()
+            return missing * inverse(response.sum(where=lines))
+
+        fixed = reached, slope, weights, _ = lax.stop_gradient(live)
+
+        def step(fill: _Fill) -> _Fill:
+            lines = real & (reached + slope * fill.rise < weights)
+            lines = jnp.where(lines.any(), lines, fill.lines)
+            return _Fill(lines, rise(lines, *fixed), fill.rise)
+
+        lines = real & ((reached < weights) | (gap <= 0))
+        start = _Fill(lines, rise(lines, *fixed), jnp.full_like(fixed[-1], -jnp.inf))
+        lines = while_loop(lambda fill: fill.rise > fill.previous, step, start).lines
+        return lines, live[0] + response * rise(lines, *live)
+
+    def slack(self, potential: Array, sums: Array, beta: Array) -> Slack:
+        lines, _ = self._filled(potential, sums, beta)
+        share = jnp.where(lines, self.regulariser.response(self.weights, sums), 0)
+        share *= inverse(share.sum())
+        gap = beta * ((share * potential).sum() - potential)
+        return Slack(lines, jnp.where(self.weights > 0, gap, 0), share)
+
+    def wanted(self, potential: Array, sums: Array, beta: Array) -> Array:
+        return jnp.where(*self._filled(potential, sums, beta), self.weights)
+
+    def linearised(self, sums: Array, beta: Array) -> tuple[float, float]:
+        return 1.0, 0.0
+
+    def proxdiv(self, scaling: Array, potential: Array, beta: Array) -> Array:
+        scaling = jnp.minimum(scaling, jnp.finfo(scaling.dtype).max)
+        cap = self.cap(potential + jnp.log(scaling) / beta, beta)
+        return jnp.minimum(scaling, jnp.exp(beta * (cap - potential)))
+
+    def markdown(self, potential: Array, beta: Array) -> float:
+        return 0.0
+
+    def value(self, potential: Array, sums: Array, beta: Array) -> Array:
+        return (self.wanted(potential, sums, beta) * potential).sum()
+
+    def demand(self, potential: Array, beta: Array) -> tuple[Array, float]:
+        return jnp.log(self.required), 0.0
+
+    def saturation(self, beta: Array) -> Array:
+        return jnp.full_like(beta, jnp.inf)
