@@ -2,7 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -n auto --maxprocesses 8
+# Every core has a worker, and OpenBLAS's idle threads would spin on them.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 8
 SUITE ?= all
 EXAMPLES ?= 4000
 SEED ?= 0
@@ -12,26 +13,23 @@ SEED ?= 0
 demo: $(VENV)/installed
 	$(BIN)/jaxcouple demo
 
-# Most of the tests' time is compilation. The properties run on the code that users run, the large
-# problems on code that compiles in half the time, and the rest on code that compiles in a sixth.
-USUAL := $(patsubst %,tests/test_%.py,properties)
-LARGE := $(patsubst %,tests/test_%.py,matching networks networks_routes cli)
+# Most of the tests' time is compilation. The properties run on the code that users run. The rest
+# use XLA's older emitters, which are quicker, and conftest.py says which of them LLVM optimises.
+PROPERTIES := tests/test_properties.py
 QUICK := $(patsubst %,tests/test_%.py,cases relaxed maps solvers stored public)
 SERIAL := --xla_cpu_parallel_codegen_split_count=1
 QUICKER := $(SERIAL) --xla_cpu_use_fusion_emitters=false
-QUICKEST := $(QUICKER) --xla_backend_optimization_level=0
 # The tests of a file share compiled programs. xdist's own order would leave the longest for last.
 BY_FILE := --dist loadfile --no-loadscope-reorder
 # An XLA that does not know a flag would abort.
 known = $(shell XLA_FLAGS='$1' $(BIN)/python -c 'import jax; jax.devices()' 2>/dev/null && echo $1)
 
 test: $(VENV)/installed-test
-	XLA_FLAGS='$(call known,$(SERIAL))' $(PYTEST) $(USUAL)
-	XLA_FLAGS='$(call known,$(QUICKER))' $(PYTEST) $(BY_FILE) $(LARGE)
-	XLA_FLAGS='$(call known,$(QUICKEST))' $(PYTEST) $(BY_FILE) $(addprefix --ignore=,$(USUAL) $(LARGE))
+	XLA_FLAGS='$(call known,$(SERIAL))' $(PYTEST) $(PROPERTIES)
+	XLA_FLAGS='$(call known,$(QUICKER))' $(PYTEST) $(BY_FILE) --ignore $(PROPERTIES)
 
 test-quick: $(VENV)/installed-test
-	XLA_FLAGS='$(call known,$(QUICKEST))' $(PYTEST) $(BY_FILE) $(QUICK)
+	XLA_FLAGS='$(call known,$(QUICKER))' $(PYTEST) $(BY_FILE) $(QUICK)
 
 test-install:
 	PYTHON=$(PYTHON) tests/install.sh

@@ -11,7 +11,7 @@ from matplotlib import pyplot
 pyplot.switch_backend("agg")  # so that no test opens a window
 # Most of the tests' time is compilation, so workers and later runs share the compiled programs.
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent / ".cache" / "jax"))
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 # Tracing is most of the rest. It makes many small objects, and records where each came from.
 gc.set_threshold(100_000)
 jax.config.update("jax_traceback_in_locations_limit", 0)
@@ -23,6 +23,13 @@ def _precision(request):
     example = isinstance(request.node, pytest.DoctestItem)
     with jax.enable_x64(not example), np.printoptions(precision=3, suppress=example):
         yield
+
+
+@pytest.fixture(autouse=True)
+def _optimisation(request):
+    """Without LLVM's optimisations, a program compiles in a third of the time and runs slowly."""
+    optimised = request.node.get_closest_marker("optimised") is not None
+    jax.config.update("jax_disable_most_optimizations", not optimised)
 
 
 @pytest.fixture(autouse=True)

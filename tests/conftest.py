@@ -21,6 +21,13 @@ def call(request):
 
 
 @pytest.fixture
+def float32(_precision):
+    """JAX's default precision."""
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
 def data():
     """The folder of public data sets, from JAXCOUPLE_DATA."""
     folder = Path(os.environ.get("JAXCOUPLE_DATA", "data"))

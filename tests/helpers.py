@@ -40,12 +40,12 @@ def under_jit(function, *args, **kwargs):
 
 
 def _altered(x):
-    return jnp.roll(x, 1) if jnp.ndim(x) else x * 3 if jnp.isdtype(x.dtype, "real floating") else x
+    return np.roll(x, 1) if np.ndim(x) else x * 3 if jnp.isdtype(x.dtype, "real floating") else x
 
 
 def under_vmap(function, *args, **kwargs):
     """As the second member of a batch, whose first is another problem."""
-    pair = jax.tree.map(lambda x: jnp.stack([_altered(x), x]), _arrays((args, kwargs)))
+    pair = jax.tree.map(lambda x: np.stack([_altered(x), x]), _arrays((args, kwargs)))
     return member(_batched(function)(*pair), 1)
 
 
@@ -54,6 +54,11 @@ MODES = {"eager": eager, "jit": under_jit, "vmap": under_vmap}
 
 def member(batch, index):
     return jax.tree.map(lambda x: x[index], batch)
+
+
+def with_derivative(function, mode=jax.jacfwd):
+    """Return (derivative, value) from one call, so that a solve within is compiled once."""
+    return mode(lambda *args: (function(*args),) * 2, has_aux=True)
 
 
 def close(actual, expected, atol=None):

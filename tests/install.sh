@@ -6,15 +6,15 @@ python=$("${PYTHON:-python3}" -c 'import sys; print(sys.executable)')
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 cd "$scratch"
-unset PYTHONPATH
-export PIP_QUIET=1 PIP_DISABLE_PIP_VERSION_CHECK=1
+unset PYTHONPATH PYTHONDONTWRITEBYTECODE
+export PIP_QUIET=1 PIP_DISABLE_PIP_VERSION_CHECK=1 JAX_COMPILATION_CACHE_DIR=$scratch/programs
 
 check() {
-    echo "Installing $2"
+    echo "Installing $1"
     # Most of JAX and SciPy is never imported, so compiling it all would be wasted.
-    "$1/bin/pip" install --no-compile "$2"
-    "$1/bin/jaxcouple" demo
-    "$1/bin/python" - <<'PYTHON'
+    venv/bin/pip install --no-compile "$1"
+    venv/bin/jaxcouple demo
+    venv/bin/python - <<'PYTHON'
 import importlib.resources
 import sys
 
@@ -26,10 +26,11 @@ assert importlib.resources.files(jaxcouple).joinpath("py.typed").is_file()
 PYTHON
 }
 
-"$python" -m venv from-wheel
+"$python" -m venv venv
 git clone --quiet "$root" source
-from-wheel/bin/pip wheel --no-deps --wheel-dir dist ./source
-check from-wheel dist/jaxcouple-*.whl
+venv/bin/pip wheel --no-deps --wheel-dir dist ./source
+check dist/jaxcouple-*.whl
 
-"$python" -m venv from-git
-check from-git "git+file://$root"
+# The wheel has shown that the dependencies install, so they stay.
+venv/bin/pip uninstall --yes jaxcouple
+check "git+file://$root"

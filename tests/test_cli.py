@@ -282,6 +282,7 @@ def test_formulas_become_text():
     assert [as_text(name) for name in formulas + plain] == [f"'{f}" for f in formulas] + plain
 
 
+@pytest.mark.optimised
 def test_yeast_by_protein_name(data, capsys):
     graphs = data / "graphs"
     assert main(["match", str(graphs / "yeast0.gw"), str(graphs / "yeast25.gw")]) == 0

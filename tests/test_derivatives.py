@@ -7,7 +7,7 @@ import pytest
 
 import jaxcouple as jc
 from bench.problems import cloud
-from tests.helpers import INF, NAN, close, problem
+from tests.helpers import INF, NAN, close, problem, with_derivative
 
 RNG = np.random.default_rng(1)
 
@@ -16,20 +16,21 @@ def corner(t):
     return jc.softassign(jnp.array([[t, 0], [0, 0]])).plan[0, 0]
 
 
-def first_derivatives(t):
-    modes = (jax.grad, jax.jacfwd, jax.jacrev)
-    return corner(t), [mode(corner)(t) for mode in modes] + [jax.jvp(corner, (t,), (t / t,))[1]]
-
-
-def second_derivatives(t):
-    return [jax.hessian(corner)(t), jax.grad(jax.grad(corner))(t)]
+def derivatives(t):
+    """The value, the slope and the curvature, each in several modes."""
+    forward = with_derivative(lambda t: jax.jvp(corner, (t,), (jnp.ones_like(t),)), jax.jacfwd)
+    reverse = with_derivative(jax.value_and_grad(corner), jax.jacrev)
+    (by_jacfwd, twice_forward), (value, by_jvp) = forward(t)
+    (by_jacrev, twice_reverse), (again, by_grad) = reverse(t)
+    curvatures = [jax.hessian(corner)(t), twice_forward, twice_reverse]
+    return [value, again], [by_grad, by_jvp, by_jacfwd, by_jacrev], curvatures
 
 
 def test_sigmoid(dtype, call):
-    value, slopes = call(first_derivatives, jnp.asarray(2.0))
-    close(value, 0.731059, atol=1e-5)
-    close(slopes, [0.098306] * 4, atol=1e-5)
-    close(call(second_derivatives, jnp.asarray(2.0)), [-0.022714] * 2, atol=1e-5)
+    values, slopes, curvatures = call(derivatives, jnp.asarray(2.0))
+    close(values, 0.731059, atol=1e-5)
+    close(slopes, 0.098306, atol=1e-5)
+    close(curvatures, -0.022714, atol=1e-5)
 
 
 @pytest.mark.parametrize("solve", [jc.softassign, jc.sparseassign])
@@ -43,11 +44,11 @@ def test_nestings_agree(solve):
     def total(scores):
         return jax.vmap(loss)(scores).sum()
 
-    inside = jax.jit(jax.vmap(jax.grad(loss)))(scores)
-    close(jax.jit(jax.grad(total))(scores), inside)
+    hessians, inside = jax.jit(jax.vmap(with_derivative(jax.jacrev(loss))))(scores)
+    second, outside = jax.jit(with_derivative(jax.grad(total), jax.jacrev))(scores)
+    close(outside, inside)
     close(jax.jit(jax.jacfwd(total))(scores), inside)
-    second = np.einsum("aijakl->aijkl", jax.jit(jax.jacrev(jax.grad(total)))(scores))
-    close(second, jax.jit(jax.vmap(jax.hessian(loss)))(scores))
+    close(np.einsum("aijakl->aijkl", second), hessians)
 
 
 def test_third_derivative():
@@ -96,15 +97,17 @@ def test_first_and_second_derivatives_agree_with_finite_differences(solver):
         moved = cost + t[0] * directions[0], p, q * p.sum() / q.sum(), 1 + t[3]
         return outputs(SOLVERS[solver](*moved))
 
-    gradient = jax.grad(lambda *args: path(*args) @ cotangent)
-    value_and_gradient = jax.jit(lambda *args: (path(*args), gradient(*args)))
-    exact = jax.jit(lambda *args: (jax.jacfwd(path)(*args), jax.jacfwd(gradient)(*args)))
+    def value_and_gradient(t, *inputs):
+        value, pull_back = jax.vjp(lambda t: path(t, *inputs), t)
+        return value, *pull_back(cotangent)
+
+    program = jax.jit(with_derivative(value_and_gradient))
     for name in ("rectangular", "masked"):
         inputs, h = scenario(name), 1e-6
-        jacobian, hessian = exact(np.zeros(4), *inputs)
-        close(value_and_gradient(np.zeros(4), *inputs)[1], cotangent @ jacobian, atol=1e-8)
+        (jacobian, hessian), (_, gradient) = jax.device_get(program(np.zeros(4), *inputs))
+        close(gradient, cotangent @ jacobian, atol=1e-8)
         for i, step in enumerate(h * np.eye(4)):
-            ahead, behind = value_and_gradient(step, *inputs), value_and_gradient(-step, *inputs)
+            ahead, behind = (jax.device_get(program(t, *inputs)[1]) for t in (step, -step))
             close(jacobian[:, i], (ahead[0] - behind[0]) / (2 * h), atol=1e-6)
             close(hessian[:, i], (ahead[1] - behind[1]) / (2 * h), atol=1e-6)
 
@@ -160,14 +163,24 @@ def test_gradient_of_the_objective_needs_no_solve(transport):
 
     assert loops(jax.grad(field("objective"))) == loops(field("objective"))
     assert loops(jax.grad(field("linear"))) > loops(field("linear"))
-    close(*jax.jit(lambda c: (jax.grad(field("objective"))(c), field("plan")(c)))(cost))
+
+    def objective(cost):
+        result = transport(cost, p, q, epsilon=0.3)
+        return result.objective, result.plan
+
+    close(*jax.jit(jax.grad(objective, has_aux=True))(cost))
 
 
 def test_default_epsilon_is_a_constant():
     cost, p, q = scenario("rectangular")
-    epsilon = jc.entropic_transport(cost, p, q).epsilon
-    fixed = jax.grad(lambda c: jc.entropic_transport(c, p, q, epsilon=epsilon).linear)(cost)
-    close(jax.grad(lambda c: jc.entropic_transport(c, p, q).linear)(cost), fixed)
+
+    def linear(cost, epsilon):
+        result = jc.entropic_transport(cost, p, q, epsilon=epsilon)
+        return result.linear, result.epsilon
+
+    gradient = jax.jit(jax.grad(linear, has_aux=True))
+    default, epsilon = gradient(cost, None)
+    close(default, gradient(cost, epsilon)[0])
 
 
 def test_backward_memory_does_not_grow_with_the_steps(dtype):
@@ -186,6 +199,7 @@ def test_unconverged_gradient_is_that_of_the_marginals_reached():
     cost, p, q = scenario("rectangular")
     weight = np.random.default_rng(1).normal(size=cost.shape)
 
+    @jax.jit
     def gradient(q, max_iter):
         def loss(cost):
             plan = jc.entropic_transport(cost, p, q, epsilon=0.1, max_iter=max_iter).plan
@@ -214,9 +228,16 @@ def test_derivative_solve_is_as_accurate_as_stated(dtype):
     """The tangent plan's marginals, which should be 0, are the residual of the solve."""
     cost, p, q = problem(60, 50)
     direction = jnp.asarray(np.random.default_rng(1).normal(size=cost.shape))
-    solve = jax.jit(lambda c, e: jc.entropic_transport(c, p, q, epsilon=e).plan)
+
+    @jax.jit
+    def moved(cost, epsilon):
+        def plan(cost):
+            return jc.entropic_transport(cost, p, q, epsilon=epsilon).plan
+
+        return jax.jvp(plan, (cost,), (direction,))
+
     for epsilon in (1e-1, 1e-2, 1e-3):
-        plan, tangent = jax.jvp(lambda c: solve(c, epsilon), (jnp.asarray(cost),), (direction,))  # noqa: B023
+        plan, tangent = jax.device_get(moved(cost, epsilon))
         residual = np.abs(tangent.sum(0)).sum() + np.abs(tangent.sum(1)).sum()
         assert (
             residual

@@ -16,13 +16,9 @@ from jaxcouple._matching.problem.adjacency import Table
 from jaxcouple._matching.problem.graphs import Graphs
 from tests.helpers import close, marginal_error, status, uniform
 
+pytestmark = pytest.mark.usefixtures("float32")
+
 N = 24
-
-
-@pytest.fixture(autouse=True)
-def _float32(_precision):
-    with jax.enable_x64(False):
-        yield
 
 
 def circle(n):

@@ -14,13 +14,9 @@ from jaxcouple._costs.given import Points
 from jaxcouple._costs.stored.matrix import Matrix
 from tests.helpers import uniform
 
+pytestmark = pytest.mark.usefixtures("float32")
+
 N = 40
-
-
-@pytest.fixture(autouse=True)
-def _float32(_precision):
-    with jax.enable_x64(False):
-        yield
 
 
 def near_equal(seed, d, gap, scale=1.0, offset=0.0, copies=1):

@@ -18,16 +18,12 @@ from jaxcouple.networks import _memory, align
 from jaxcouple.networks._rewiring import rewired
 from tests.graphs import brute_force, shuffled, value
 
+pytestmark = pytest.mark.usefixtures("float32")
+
 NAMES = ["ann", "bob", "cy", "di"]
 PATH = np.array([[0, 1, 0, 0], [1, 0, 2, 0], [0, 2, 0, 3], [0, 0, 3, 0]])
 OTHER = nx.Graph([(30, 20, {"weight": 2}), (40, 30, {"weight": 3}), (10, 20)])
 TABLE = pd.DataFrame(PATH, NAMES, NAMES)
-
-
-@pytest.fixture(autouse=True)
-def _float32(_precision):
-    with jax.enable_x64(False):
-        yield
 
 
 def test_graphs_as_people_hold_them(tmp_path):

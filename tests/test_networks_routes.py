@@ -1,6 +1,5 @@
 """`align` on the graphs that each route is for, against planted matches. Most have 256 nodes."""
 
-import jax
 import networkx as nx
 import numpy as np
 import pytest
@@ -15,6 +14,8 @@ from jaxcouple.networks._routes.growth import grow
 from jaxcouple.networks._routes.refinement import refine
 from tests.graphs import value
 
+pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("float32")]
+
 SIZE = 256
 KINDS = ["3-regular", "10-regular", "ring", "lattice", "torus", "tree"]
 ROOK = nx.cartesian_product(nx.complete_graph(4), nx.complete_graph(4))
@@ -23,12 +24,6 @@ SHRIKHANDE = nx.Graph(
     for x, y in np.ndindex(4, 4)
     for u, v in [(0, 1), (1, 0), (1, 1)]
 )
-
-
-@pytest.fixture(autouse=True)
-def _float32(_precision):
-    with jax.enable_x64(False):
-        yield
 
 
 def copied(graph):

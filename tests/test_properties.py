@@ -11,6 +11,7 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
+import pytest
 from hypothesis import HealthCheck, example, given, settings
 from scipy.optimize import linear_sum_assignment, linprog
 from scipy.sparse import coo_array
@@ -23,6 +24,8 @@ from tests.faults import FAULTS
 from tests.helpers import default_tol, marginal_error, status, under_jit
 from tests.oracles import shortfall
 from tests.strategies import SHAPE, Recipe, inverse, recipes, stored
+
+pytestmark = pytest.mark.optimised
 
 # The roundings that a returned number may be off by.
 ROUNDINGS = 16

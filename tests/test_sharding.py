@@ -15,6 +15,7 @@ ROOT = Path(__file__).parent.parent
 def start(*arguments, devices):
     # A collective blocks a thread while it waits, and XLA's pool has only one for each core.
     settings = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices), "PJRT_NPROC": "8"}
+    settings["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     return subprocess.Popen(
         [sys.executable, *map(str, arguments)],
         cwd=ROOT,
