@@ -206,6 +206,7 @@ class Partial(NamedTuple):
         """The slack lines and their sums, at the cap that the linear model makes the total ask for.
 
         That is Newton's method on a concave broken line, which ends in a few steps (Michelot).
+        A cap that has to rise fills no line in advance: those at it could not get ahead.
         """
         real, response = self.weights > 0, self.regulariser.response(self.weights, sums)
         gap = jnp.where(real, beta * (self.highest(potential) - potential), 0)
@@ -220,7 +221,7 @@ class Partial(NamedTuple):
         fixed = reached, slope, weights, _ = lax.stop_gradient(live)
 
         def step(fill: _Fill) -> _Fill:
-            lines = real & (reached + slope * fill.rise < weights)
+            lines = real & (reached + slope * jnp.minimum(fill.rise, 0) < weights)
             lines = jnp.where(lines.any(), lines, fill.lines)
             return _Fill(lines, rise(lines, *fixed), fill.rise)
 

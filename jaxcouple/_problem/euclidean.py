@@ -91,8 +91,10 @@ class EuclideanDual(Dual):
     def __init__(self, problem: Problem, anchor: Anchor) -> None:
         super().__init__(problem, anchor)
         self.slack = problem.cost.slack(anchor, problem.beta)
-        # A capacity may be far more than its line ever holds.
-        self.unit = (jnp.minimum if problem.capped else jnp.maximum)(self.p.max(), self.q.max())
+        self.unit = jnp.maximum(self.p.max(), self.q.max())
+        if problem.capped:  # a capacity may be far more than its line ever holds
+            total = jnp.maximum(problem.rows.required, problem.cols.required)
+            self.unit = jnp.stack([self.p.max(), self.q.max(), jnp.where(total > 0, total, 1)]).min()
         self.longest_step = _LONGEST_STEP * self.unit
 
     def plan(self, offsets: Offsets) -> Entrywise:
