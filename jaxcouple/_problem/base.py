@@ -136,6 +136,11 @@ class Slacks(NamedTuple):
     row: Slack | None = None
     col: Slack | None = None
 
+    def exceeds(self, other: "Slacks") -> Bool[Array, ""]:
+        """Whether a line is slack here that is not there."""
+        pairs = zip(self, other, strict=True)
+        return jnp.stack([(a.lines & ~b.lines).any() for a, b in pairs if a and b]).any()
+
     def closed(self, step: Change, share: ArrayLike = 1.0) -> Change:
         """The step, and a share of the one that takes the slack lines to their caps."""
         row, col = step

@@ -94,7 +94,9 @@ class EuclideanDual(Dual):
         self.unit = jnp.maximum(self.p.max(), self.q.max())
         if problem.capped:  # a capacity may be far more than its line ever holds
             total = jnp.maximum(problem.rows.required, problem.cols.required)
-            self.unit = jnp.stack([self.p.max(), self.q.max(), jnp.where(total > 0, total, 1)]).min()
+            self.unit = jnp.stack(
+                [self.p.max(), self.q.max(), jnp.where(total > 0, total, 1)]
+            ).min()
         self.longest_step = _LONGEST_STEP * self.unit
 
     def plan(self, offsets: Offsets) -> Entrywise:

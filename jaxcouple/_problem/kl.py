@@ -131,7 +131,8 @@ class KLDual(Dual):
 
     def negligible(self, point: Point) -> Array:
         most = jnp.maximum(self.wanted(point.offsets, point.sums).col, point.sums.col)
-        return most < _NEGLIGIBLE / self.q.size * point.error
+        light, slack = most < _NEGLIGIBLE / self.q.size * point.error, self.slacks(point).col
+        return light if slack is None else light & ~slack.lines  # which have to keep to their cap
 
     def residual(self, point: Point) -> Change:
         return Change(None, self.wanted(point.offsets, point.sums).col - point.sums.col)

@@ -28,6 +28,22 @@ def _inner(a: Change, b: Change) -> Array:
     return jax.tree.reduce(jnp.add, jax.tree.map(lambda x, y: (x * y).sum(), a, b))
 
 
+def _at_kinks(dual: Dual, start: Point, end: Point, taken: Change) -> Array:
+    """What the residuals miss of the rise, on the lines that join or leave the slack ones.
+
+    Relative to its cap, such a line's slope is its weight less its sum all the way.
+    """
+    wanted = (dual.wanted(point.offsets, point.sums) for point in (start, end))
+    mean = jax.tree.map(lambda a, b: (a + b) / 2, *wanted)
+    sides = zip((dual.p, dual.q), mean, taken, dual.slacks(start), dual.slacks(end), strict=True)
+    rise = jnp.zeros_like(start.error)
+    for weights, asked, step, before, after in sides:
+        if step is not None and before is not None and after is not None:
+            closed = before.gap - after.gap
+            rise += ((weights - asked) * closed).sum(where=before.lines != after.lines)
+    return rise
+
+
 class _Search(NamedTuple):
     point: Point
     share: Array  # of the step, to try next; negative at the end
@@ -53,7 +69,10 @@ def line_search(dual: Dual, start: Point, step: Change, wanted: Array) -> Point:
             ends = (Change(*regulariser.shifts(end.offsets)) for end in (point, start))
             taken = jax.tree.map(jnp.subtract, *ends)
         slopes = jax.tree.map(jnp.add, dual.residual(start), dual.residual(point))
-        ended = (_inner(slopes, taken) / 2 > _ARMIJO * search.share * slope) | (search.share == 0)
+        rise = _inner(slopes, taken) / 2
+        if dual.problem.capped:
+            rise += _at_kinks(dual, start, point, taken)
+        ended = (rise > _ARMIJO * search.share * slope) | (search.share == 0)
         shorter = jnp.where(search.share > _SHORTEST, _BACKTRACK * search.share, 0)
         return _Search(point, jnp.where(ended, -1, shorter))
 

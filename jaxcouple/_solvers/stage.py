@@ -8,6 +8,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxcouple._problem.base import Dual, Point
 from jaxcouple._solvers.driver import Solver, Stopping
 
+# The `rate` after a Newton step that ran into a cap. A sweep could take that line off it again,
+# and the next step would run into it too. So Newton goes on at once.
+BLOCKED = -1
+
 
 class Iterate(NamedTuple):
     point: Point

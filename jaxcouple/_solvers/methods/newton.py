@@ -12,7 +12,7 @@ from jaxcouple._problem.base import Dual
 from jaxcouple._solvers.driver import Stopping
 from jaxcouple._solvers.line_search import line_search
 from jaxcouple._solvers.methods.base import Staged
-from jaxcouple._solvers.stage import Iterate, StageSolver
+from jaxcouple._solvers.stage import BLOCKED, Iterate, StageSolver
 
 # CG's relative residual. A tighter one far from the solution buys nothing.
 _FORCING = 0.2
@@ -94,4 +94,8 @@ class NewtonSteps(StageSolver):
         rhs = rhs._replace(col=jnp.where(dual.negligible(point), 0, rhs.col))
         new = line_search(dual, point, self.linear.solve(build, rhs, accuracy), wanted)
         # Once float32 has fallen short, the steps go on counting as slow.
-        return Iterate(new, state.steps + 1, jnp.where(accuracy.precise, 1, new.error / error))
+        rate = jnp.where(accuracy.precise, 1, new.error / error)
+        if dual.problem.capped:
+            blocked = dual.slacks(new).exceeds(dual.slacks(point)) & (new.error > _SLOW * error)
+            rate = jnp.where(blocked, BLOCKED, rate)
+        return Iterate(new, state.steps + 1, rate)

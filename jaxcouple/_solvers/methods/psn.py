@@ -11,7 +11,7 @@ from jaxcouple._loops import when, while_loop
 from jaxcouple._problem.base import Dual
 from jaxcouple._solvers.driver import Stopping
 from jaxcouple._solvers.methods.newton import NewtonMethod, NewtonSteps
-from jaxcouple._solvers.stage import Iterate, StageSolver
+from jaxcouple._solvers.stage import BLOCKED, Iterate, StageSolver
 
 # While a sweep multiplies the error by less than this, sweeps gain more per product than Newton.
 _FAST = 0.6
@@ -58,6 +58,8 @@ class SweepsThenNewton(StageSolver):
 
     def step(self, dual: Dual, state: Iterate, stop: Stopping) -> Iterate:
         owed = jnp.maximum(state.steps + jnp.where(state.rate >= 1, _SWEEPS, 1), _SWEEPS)
+        if dual.problem.capped:
+            owed = jnp.where(state.rate == BLOCKED, 0, owed)
 
         def wanted(now: _Sweeping) -> Array:
             return ~self.done(now.iterate, stop) & (now.fast | (now.iterate.steps < owed))
