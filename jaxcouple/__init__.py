@@ -6,6 +6,7 @@ from types import ModuleType as _ModuleType
 
 from jaxcouple import _stored
 from jaxcouple._assignment.assign import assign
+from jaxcouple._barycenter.barycenter import barycenter
 from jaxcouple._costs.given import Grid, PointCloud
 from jaxcouple._costs.plan import Plan
 from jaxcouple._divergence import sinkhorn_divergence
@@ -33,6 +34,7 @@ from jaxcouple._problem.capped import AtMost
 from jaxcouple._problem.relaxed import Relaxed
 from jaxcouple._results import (
     Assignment,
+    Barycenter,
     Coupling,
     Divergence,
     LogCoupling,
@@ -60,6 +62,7 @@ __all__ = [
     "Annealed",
     "Assignment",
     "AtMost",
+    "Barycenter",
     "Coupling",
     "Divergence",
     "Grid",
@@ -75,6 +78,7 @@ __all__ = [
     "Unrolled",
     "adaptive_softassign",
     "assign",
+    "barycenter",
     "entropic_transport",
     "exact_transport",
     "extend",

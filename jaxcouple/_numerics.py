@@ -66,3 +66,14 @@ def differentiated_as(value: Array, twin: Array) -> Array:
 @differentiated_as.defjvp
 def _differentiated_as_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return differentiated_as(*primals), tangents[1]
+
+
+@jax.custom_jvp
+def stationary(solution: Array) -> Array:
+    """The solution, for a value that is flat in it. A first derivative then needs no solve."""
+    return solution
+
+
+@stationary.defjvp
+def _stationary_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return primals[0], jnp.zeros_like(primals[0])

@@ -253,6 +253,27 @@ class Divergence(_Result):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
+class Barycenter(_Result):
+    """The barycentre of several histograms.
+
+    Attributes:
+        histogram: The barycentre, with their total and, on a `Grid`, their shape.
+        objective: The weighted sum that it minimises.
+        error: The weighted mean of the plans' marginal errors, against `histogram`. With `debias`
+            it covers the transports within each histogram too.
+        iterations: Sweeps and Newton steps, over all stages.
+        status: A value of `Status`.
+    """
+
+    histogram: Float[Array, "*bins"]
+    objective: Float[Array, ""]
+    error: Float[Array, ""]
+    iterations: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
 class Assignment(_Result):
     """An optimal one-to-one assignment.
 

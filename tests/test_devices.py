@@ -49,6 +49,9 @@ CALLS = {
     ).var(),
     "entropic_transport grid": lambda x: jc.entropic_transport(jc.Grid(x[:2]), x, x.T).linear,
     "sinkhorn_divergence": lambda x: jc.sinkhorn_divergence(x, x.T, epsilon=1.0).objective,
+    "barycenter": lambda x: jc.barycenter(
+        jc.Grid(x[:2]), jnp.stack([x, x.T]), x[0, :2], epsilon=1.0
+    ).histogram.var(),
     "assign": lambda x: jc.assign(x).objective,
     "match_graphs": lambda x: jc.match_graphs(x, x).objective,
     "match_graphs sparse": lambda x: jc.match_graphs(listed(x), listed(x)).objective,

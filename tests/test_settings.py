@@ -48,6 +48,7 @@ EAGER = {
     "cloud": lambda: jc.entropic_transport(jc.PointCloud(COST, COST, "euclidean", block_size=4)),
     "grid": lambda: jc.entropic_transport(jc.Grid([range(2), range(3)]), COST[0], epsilon=2.0),
     "divergence": lambda: jc.sinkhorn_divergence(COST, COST.T, epsilon=1.0),
+    "barycenter": lambda: jc.barycenter(COST, np.eye(6)[:3], [1, 0, 2], epsilon=0.5, tol=1e-3),
     "assign": lambda: jc.assign(COST),
     "match_graphs": lambda: jc.match_graphs(COST, COST, method=jc.Annealed(growth=4.0)),
     "soft_match": lambda: jc.soft_match(COST, COST, beta=0.1, tol=1e-3),

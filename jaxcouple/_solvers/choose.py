@@ -2,8 +2,11 @@
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from jaxcouple._costs.cloud.cost import Cloud
+from jaxcouple._costs.convolution import worth_convolving
+from jaxcouple._costs.grid import Lattice
 from jaxcouple._costs.stored.dense import Dense
 from jaxcouple._linear.cg import CG, MixedPrecision
 from jaxcouple._linear.sparsified import Sparsified, sparse_width
@@ -29,9 +32,21 @@ def linear_solver(problem: Problem, width: int | None = None, rough: bool = Fals
     """For the derivative's system, or for Newton's, which is `rough`."""
     if not isinstance(problem.cost, Dense):  # no other has a sparse or a float32 copy
         return CG()
-    dense = MixedPrecision() if rough and problem.p.dtype == jnp.float64 else CG()
+    dense = rough_solver(problem, CG()) if rough else CG()
     width = sparse_width(problem.p.size, problem.q.size) if width is None else int(width)
     return Sparsified(width, dense) if width else dense
+
+
+def rough_solver(problem: Problem, solver: LinearSolver) -> LinearSolver:
+    """The same solver for Newton's system, on a float32 copy where the cost has one."""
+    copied = isinstance(problem.cost, Dense) and problem.p.dtype == jnp.float64
+    return MixedPrecision(solver) if copied else solver
+
+
+def convolved_axes(problem: Problem) -> tuple[Array, ...] | None:
+    """The axes of a grid on which a barycentre starts with convolutions."""
+    cost = problem.cost
+    return cost.axes if isinstance(cost, Lattice) and worth_convolving(cost.axes) else None
 
 
 def stage_solver(method: Staged, problem: Problem, start: Start) -> StageSolver:

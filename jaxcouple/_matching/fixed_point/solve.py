@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -18,7 +17,14 @@ from jaxcouple._matching.fixed_point.relaxation import Relaxation, softassign_of
 from jaxcouple._matching.loop import ascend
 from jaxcouple._matching.problem.graphs import Graphs
 from jaxcouple._matching.problem.polytope import Polytope
-from jaxcouple._numerics import differentiated_as, held_where, inverse, nan_where, reciprocal
+from jaxcouple._numerics import (
+    differentiated_as,
+    held_where,
+    inverse,
+    nan_where,
+    reciprocal,
+    stationary,
+)
 from jaxcouple._results import NO_FAULT, Coupling, Status, has_failed, voided
 from jaxcouple._sharding import standard_promotion
 from jaxcouple._solvers.driver import Stopping
@@ -98,7 +104,7 @@ def fixed_point(
         return posed.package(posed.problem(beta)[0], end.state.solution, beta, reciprocal(beta))
 
     plan = lax.custom_root(lambda x: x - direction(x).plan, end.plan, lambda _, x: x, invert)
-    last, held = direction(plan), _stationary(plan)
+    last, held = direction(plan), stationary(plan)
     p, q = polytope.p, polytope.q
     added = (jnp.where(failed, 0, f) * p).sum() + (jnp.where(failed, 0, g) * q).sum()
     quadratic = graphs._replace(similarity=None).value(held)
@@ -134,17 +140,6 @@ def _inverted(here: Curvature, failed: Array, operator: Callable, rhs: Array) ->
         return rhs + here.exponent(response(rhs))
 
     return lax.custom_linear_solve(operator, rhs, solve, transposed)
-
-
-@jax.custom_jvp
-def _stationary(plan: Array) -> Array:
-    """The plan, for a value that is flat in it. A first derivative then needs no linear solve."""
-    return plan
-
-
-@_stationary.defjvp
-def _stationary_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return primals[0], jnp.zeros_like(primals[0])
 
 
 def regauged(result: Coupling, f: Array, g: Array, p: Array, q: Array) -> Coupling:

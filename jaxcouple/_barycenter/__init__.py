@@ -1,0 +1,1 @@
+"""Barycentres of histograms: one transport problem for each, tied by their column sums."""

@@ -1,0 +1,190 @@
+"""`barycenter`: check the input, pose the problem at mass 1, solve, package."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcouple._barycenter.debiasing import Selves, as_selves, first_potential
+from jaxcouple._barycenter.derivatives import tracked
+from jaxcouple._barycenter.dual import JointDual, Pooled
+from jaxcouple._barycenter.solver import solve
+from jaxcouple._costs.given import Given, Grid, PointCloud, as_cost
+from jaxcouple._coupling import verdict
+from jaxcouple._inputs import Values, as_array, as_main, as_max_iter, as_optional, as_tol
+from jaxcouple._linear.coupled import mean
+from jaxcouple._numerics import (
+    differentiated_as,
+    divide,
+    held_where,
+    nan_where,
+    reciprocal,
+    stationary,
+)
+from jaxcouple._problem.base import Problem
+from jaxcouple._problem.kl import KL
+from jaxcouple._problem.marginals import Exact
+from jaxcouple._problem.start import Cold, Start, cold_start
+from jaxcouple._problem.weights import Plain, normalised
+from jaxcouple._results import NO_FAULT, Barycenter, Status, has_failed
+from jaxcouple._sharding import compiled, row
+from jaxcouple._solvers.driver import Stopping
+
+# Several times what a hard barycentre takes. One of its steps may be hundreds of products.
+_MAX_ITER = 2_000
+
+
+def barycenter(
+    cost: Values | PointCloud | Grid,
+    histograms: Values,
+    weights: Values | None = None,
+    *,
+    epsilon: ArrayLike,
+    debias: bool = False,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+) -> Barycenter:
+    """The histogram b that minimises Σₖ wₖ (⟨Pₖ, cost⟩ + ε Σ Pₖ log Pₖ).
+
+    Plan Pₖ has the row sums `histograms[k]` and the column sums b. The entropy blurs b by about
+    √ε. With `debias`, the Sinkhorn divergence from `histograms[k]` to b takes the place of each
+    term, which removes the blur (Janati, Cuturi and Gramfort).
+
+    Args:
+        cost: An m×n matrix from the histograms' bins to the barycentre's, where +inf forbids a
+            pair; or a `PointCloud` or a `Grid`.
+        histograms: k rows of m bins, with equal totals; on a `Grid`, each may have its shape. A 0
+            masks its bin.
+        weights: One for each histogram; 1/k by default. Only their ratios move b. A 0 masks its
+            histogram.
+        epsilon: The regularisation.
+        debias: It needs a symmetric cost, and √ε of at most a few bins. It is static.
+        tol: The bound on the result's `error`: 1e-5 in float32 and 1e-9 in float64 by default.
+        max_iter: The most sweeps and Newton steps to take.
+
+    Example:
+        >>> import jaxcouple as jc
+        >>> ends = [[1, 0, 0, 0, 0], [0, 0, 0, 0, 1]]
+        >>> result = jc.barycenter(jc.Grid([range(5)]), ends, [0.75, 0.25], epsilon=0.1)
+        >>> print(result.check().histogram)
+        [0. 1. 0. 0. 0.]
+    """
+    given = as_cost(cost)
+    stack, m = as_main("histograms", histograms, given.dtype), given.shape[0]
+    grid = getattr(given, "grid", (m,))
+    if stack.shape[1:] not in (grid, (m,)) or len(stack) == 0:
+        shapes = " or ".join(
+            dict.fromkeys(str(("k", *bins)).replace("'", "") for bins in (grid, (m,)))
+        )
+        raise ValueError(
+            f"histograms has shape {stack.shape}; it needs shape {shapes}, with k of 1 or more."
+        )
+    if not isinstance(debias, bool | np.bool_):
+        raise ValueError(f"debias is {debias!r}; it needs True or False, static in jit.")
+    inputs = _Inputs(
+        given=given,
+        selves=as_selves(cost, given) if debias else None,
+        histograms=stack,
+        weights=as_optional("weights", weights, stack.shape[:1], given.dtype),
+        epsilon=as_array("epsilon", epsilon, (), given.dtype),
+    )
+    return _barycenter(inputs, Stopping(as_tol(tol, given.dtype), as_max_iter(max_iter, _MAX_ITER)))
+
+
+class _Inputs(NamedTuple):
+    given: Given
+    selves: Selves | None
+    histograms: Float[Array, "k *bins"]
+    weights: Float[Array, " k"] | None
+    epsilon: Float[Array, ""]
+
+
+class _Posed:
+    """The problem with histograms of mass 1 and weights that add up to 1."""
+
+    def __init__(self, inputs: _Inputs) -> None:
+        given, selves, histograms, weights, epsilon = inputs
+        k, (m, n), dtype = len(histograms), given.shape, given.dtype
+        w, _, self.scale, fault = normalised((k, 1), dtype, Plain(weights), Plain(None))
+        histograms = jnp.where(w[:, None] > 0, histograms.reshape(k, m), 0)
+        heaviest = row(histograms, jnp.argmax(w))
+        p, _, totals, faults = jax.vmap(
+            lambda one: normalised((m, m), dtype, Plain(one), Plain(heaviest))
+        )(histograms)
+        self.mass, beta = (w * totals).sum(), reciprocal(epsilon)
+        valid = (self.scale > 0) & (beta > 0) & (beta < jnp.inf)
+        fault = jnp.maximum(fault, jnp.where(w > 0, faults, NO_FAULT).max())
+        self.fault = jnp.where(valid, fault, Status.INVALID)
+
+        self.rows, self.cols = lax.stop_gradient(mean(w, p)), jnp.full(n, 1 / n, dtype)
+        own = None if selves is None else selves.cols.posed(self.cols, self.cols)
+        self.pooled = Pooled(w, own)
+        sides = Exact(p), Exact(jnp.ones((k, n), dtype))
+        cost = given.posed(lax.stop_gradient(p.mean(0)), self.cols)
+        self.problem = Problem(cost, self.pooled, *sides, jnp.where(valid, beta, 1))
+
+    def start(self) -> Start:
+        """Each row at its cheapest column. A column may go without mass, so it may be closed."""
+        problem = self.problem
+        sides = Exact(problem.p.sum(0)), Exact(0 * self.cols)
+        f, g, spread, fault, *_ = cold_start(Problem(problem.cost, KL(), *sides, problem.beta))
+        h, fault = jnp.zeros_like(g), jnp.maximum(fault, self.fault)
+        if self.pooled.own is not None:
+            h, symmetric = first_potential(self.pooled.own, problem.beta)
+            fault = jnp.where(symmetric, fault, Status.INVALID)
+        f, h = jnp.broadcast_to(f, problem.p.shape), jnp.broadcast_to(h, problem.q.shape)
+        return Start(Cold(f, h, spread + g.max(), fault.astype(jnp.int32)))
+
+
+def _value(dual: JointDual, logs: Array) -> Float[Array, ""]:
+    """The dual value, less the histograms' own entropy."""
+    offsets, sums = dual.balanced(dual.tied(logs))
+    f = dual.anchor.rounded()[0] + divide(jnp.log(offsets.row), dual.beta)
+    return mean(dual.weights, dual.p * f).sum() - divide(dual.penalty(offsets, sums), dual.beta)
+
+
+@partial(compiled, by_rows=False)
+def _barycenter(inputs: _Inputs, stop: Stopping) -> Barycenter:
+    fixed, stop = _Posed(lax.stop_gradient(inputs)), lax.stop_gradient(stop)
+    start = fixed.start()
+    fault = jnp.where((stop.tol >= 0) & (stop.max_iter >= 0), start.cold.status, Status.INVALID)
+    solution, histogram, error = solve(
+        fixed.problem, Start(start.cold._replace(status=fault.astype(jnp.int32))), stop
+    )
+    anchor, offsets, iterations, status, ceiling = solution
+    failed = has_failed(status)
+
+    # A failed member's arithmetic may give NaN, which must not reach a shared parameter's gradient.
+    inputs = held_where(failed, inputs)
+    posed = _Posed(inputs)
+    dual = JointDual(solution.solved(posed.problem), anchor, posed.pooled)
+    logs = tracked(
+        dual, JointDual(solution.solved(fixed.problem), anchor, fixed.pooled), offsets, failed
+    )
+    twin = mean(dual.weights, dual.balanced(dual.tied(logs))[1].col)
+    histogram, value = (
+        posed.mass * differentiated_as(histogram, twin),
+        _value(dual, stationary(logs)),
+    )
+    # The result has no field in which to report a larger ε than was asked for.
+    status = verdict(status, jnp.where(ceiling < fixed.problem.beta, jnp.inf, error), stop.tol)
+    if inputs.selves is None:
+        masses = jnp.where(dual.p > 0, posed.mass * dual.p, 1)
+        value += divide(mean(dual.weights, dual.p * jnp.log(masses)).sum(), dual.beta)
+    else:
+        own = inputs.selves.transports(dual.p, dual.beta, stop)
+        value -= (dual.weights * own.objective).sum() / 2
+        error = jnp.maximum(error, (dual.weights * own.error).sum())
+        status = jnp.maximum(status, own.status.max())
+    failed, grid = has_failed(status), inputs.histograms.shape[1:]
+    return Barycenter(
+        histogram=nan_where(failed, histogram if len(grid) == 1 else histogram.reshape(grid)),
+        objective=nan_where(failed, posed.scale * posed.mass * value),
+        error=nan_where(failed, error),
+        iterations=iterations,
+        status=status,
+    )
