@@ -16,6 +16,7 @@ from jaxcouple._costs.base import Cost, Operator
 from jaxcouple._costs.cloud.cost import Cloud
 from jaxcouple._costs.cloud.landmarks import Landmarks
 from jaxcouple._costs.cloud.metrics import Metric
+from jaxcouple._costs.cloud.quadrature import affordable_tiles
 from jaxcouple._costs.grid import Lattice, nodes
 from jaxcouple._costs.plan import Masked, Plan
 from jaxcouple._costs.stored.dense import Dense
@@ -182,6 +183,7 @@ class Points(Given):
     y: Float[Array, "n e"]
     metric: Metric
     height: int | None = field(metadata={"static": True})
+    tiles: int = field(default=0, metadata={"static": True})  # of a mesh, at most
 
     @classmethod
     def of(cls, cloud: PointCloud) -> Self:
@@ -193,7 +195,8 @@ class Points(Given):
         if len(x) * len(y) <= _SMALL:
             return points
         height = max(_LEAST_HEIGHT, _LEAST_BLOCK // len(y), min(_BLOCK // len(y), _MOST_HEIGHT))
-        return replace(points, height=height)
+        tiles = affordable_tiles(len(x), *y.shape) if points.metric.kind == "sqeuclidean" else 0
+        return replace(points, height=height, tiles=tiles)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -219,7 +222,8 @@ class Points(Given):
 
         (x, x_valid), (y, y_valid) = cleaned(self.x, p), cleaned(self.y, q)
         fitted, a, b = metric.features(x, y, p, q)
-        return Cloud(a, b, p > 0, q > 0, fitted, x_valid & y_valid, self.height or len(x))
+        valid, height = x_valid & y_valid, self.height or len(x)
+        return Cloud(a, b, p > 0, q > 0, fitted, valid, height, tiles=self.tiles)
 
     def posed(self, p: Array, q: Array) -> Cost:
         cloud, (m, n) = self.cloud(p, q), self.shape

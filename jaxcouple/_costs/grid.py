@@ -22,8 +22,8 @@ from jaxcouple._costs.anchor import Anchor, Potential
 from jaxcouple._costs.base import Bounds, ByCol, ByRow, Entrywise, Operator
 from jaxcouple._costs.cloud.cost import Cloud
 from jaxcouple._costs.cloud.metrics import Features, Metric
+from jaxcouple._costs.moments import squared_distance_deviation
 from jaxcouple._costs.stored.dense import Dense
-from jaxcouple._costs.stored.matrix import matmul
 from jaxcouple._numerics import finite
 
 # The factors are stored up to this many entries, as for a 256×256 image, and made in blocks beyond.
@@ -203,19 +203,7 @@ class Lattice:
         return jax.vmap(lambda cost, anchor: cost.top_slack(anchor))(*last).ravel()
 
     def deviation(self, p: Array, q: Array) -> Float[Array, ""]:
-        """For independent a and b of mean 0, the terms of ‖a − b + δ‖² are uncorrelated."""
-        unit = jnp.where(self._diameter() > 0, jnp.sqrt(self._diameter()), 1)
-        points = nodes(tuple((axis - axis[0]) / unit for axis in self.axes))
-        means = matmul(p, points), matmul(q, points)
-
-        def moments(weights: Array, mean: Array, other: Array) -> tuple[Array, Array]:
-            centred = points - mean
-            term = (centred * (centred + 2 * (mean - other))).sum(1)
-            variance = matmul(weights, jnp.square(term - matmul(weights, term)))
-            return variance, matmul(weights * centred.T, centred)
-
-        (own_p, cov_p), (own_q, cov_q) = moments(p, *means), moments(q, *means[::-1])
-        return unit**2 * jnp.sqrt(own_p + own_q + 4 * jnp.maximum((cov_p * cov_q).sum(), 0))
+        return squared_distance_deviation(nodes(self.axes), nodes(self.axes), p, q)
 
     def slack(self, anchor: Anchor, beta: Array) -> Entrywise:
         """Only the exponential of a sum factors, so this one goes over all pairs of nodes."""

@@ -3,7 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxcouple._costs.stored.matrix import matmul
 from jaxcouple._numerics import finite, inverse
+from jaxcouple._sharding import row
 
 
 def moments(values: Array, weights: Array) -> tuple[Array, Array, Array]:
@@ -23,3 +25,26 @@ def pooled_deviation(p: Array, totals: Array, means: Array, deviations: Array) -
     """The standard deviation of all entries, from each row's weight and `moments`."""
     _, (_, within), (between, uneven) = moments(jnp.stack([means, deviations]), p * totals)
     return jnp.hypot(between, jnp.hypot(within, uneven))
+
+
+def squared_distance_deviation(
+    x: Float[Array, "m d"], y: Float[Array, "n d"], p: Array, q: Array
+) -> Float[Array, ""]:
+    """That of ‖x − y‖² under pqᵀ, in linear time.
+
+    For independent a and b of mean 0, the terms of ‖a − b + δ‖² are uncorrelated.
+    """
+    x_first, y_first = (row(points, jnp.asarray(0)) for points in (x, y))
+    a, b, apart = x - x_first, y - y_first, x_first - y_first
+    unit = jnp.maximum(jnp.maximum(jnp.abs(a).max(), jnp.abs(b).max()), jnp.abs(apart).max())
+    a, b, apart = (part * inverse(unit) for part in (a, b, apart))
+    apart += matmul(p, a) - matmul(q, b)
+
+    def side(points: Array, weights: Array, apart: Array) -> tuple[Array, Array]:
+        centred = points - matmul(weights, points)
+        term = (centred * (centred + 2 * apart)).sum(1)
+        variance = matmul(weights, jnp.square(term - matmul(weights, term)))
+        return variance, matmul(weights * centred.T, centred)
+
+    (own_p, cov_p), (own_q, cov_q) = side(a, p, apart), side(b, q, -apart)
+    return unit**2 * jnp.sqrt(own_p + own_q + 4 * jnp.maximum((cov_p * cov_q).sum(), 0))

@@ -71,6 +71,32 @@ def _fold(step: Callable, like: PyTree, rows: PyTree, least: bool) -> tuple[PyTr
     return by_row, jax.tree.unflatten(tree, [total + low for total, low in totals])
 
 
+def in_blocks(
+    visit: Callable[[PyTree], tuple[ByRow, ByCol]],
+    rows: PyTree,
+    m: int,
+    lanes: int,
+    height: int,
+    least: bool = False,
+) -> tuple[ByRow, ByCol]:
+    """Visit blocks of m rows. Results by row are joined, and the others added or minimised.
+
+    Each device of the points' mesh gets a lane of rows, with totals of its own. So when the rows
+    are sharded, a pass communicates once, at its end.
+    """
+    rows = jax.tree.map(partial(_cut, lanes=lanes, height=min(height, -(-m // lanes))), rows)
+    one = jax.checkpoint(visit, prevent_cse=False)
+    like = jax.eval_shape(lambda rows: one(jax.tree.map(lambda a: a[0, 0], rows))[1], rows)
+    lane = partial(_fold, one, like, least=least)
+    if lanes > 1:
+        by_row, by_col = jax.vmap(lane)(rows)
+    else:  # a batch of one would not use the fast matrix-vector products
+        only = lane(jax.tree.map(lambda a: a[0], rows))
+        by_row, by_col = jax.tree.map(lambda a: a[None], only)
+    by_row = jax.tree.map(partial(_join, m=m), by_row)
+    return by_row, jax.tree.map(lambda a: a.min(0) if least else a.sum(0), by_col)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Blocks:
@@ -101,24 +127,13 @@ class Blocks:
     def scan(
         self, visit: Callable[..., tuple[ByRow, ByCol]], *vectors: PyTree, least: bool = False
     ) -> tuple[ByRow, ByCol]:
-        """`by_rows`, where `visit` is given the cost too. `least` takes the columns' minimum.
+        """`by_rows`, where `visit` is given the cost too. `least` takes the columns' minimum."""
 
-        Each device of the points' mesh gets a lane of rows, with totals of its own. So when the
-        rows are sharded, a pass communicates once, at its end.
-        """
-        m, lanes = self.costs.size, shards(self.costs)
-        cut = partial(_cut, lanes=lanes, height=min(self.height, -(-m // lanes)))
-        rows = jax.tree.map(cut, (self._row_parts(), vectors))
-        one = jax.checkpoint(lambda part: visit(*self._made(part[0]), *part[1]), prevent_cse=False)
-        like = jax.eval_shape(lambda rows: one(jax.tree.map(lambda a: a[0, 0], rows))[1], rows)
-        lane = partial(_fold, one, like, least=least)
-        if lanes > 1:
-            by_row, by_col = jax.vmap(lane)(rows)
-        else:  # a batch of one would not use the fast matrix-vector products
-            only = lane(jax.tree.map(lambda a: a[0], rows))
-            by_row, by_col = jax.tree.map(lambda a: a[None], only)
-        by_row = jax.tree.map(partial(_join, m=m), by_row)
-        return by_row, jax.tree.map(lambda a: a.min(0) if least else a.sum(0), by_col)
+        def one(part: PyTree) -> tuple[ByRow, ByCol]:
+            return visit(*self._made(part[0]), *part[1])
+
+        rows = self._row_parts(), vectors
+        return in_blocks(one, rows, self.costs.size, shards(self.costs), self.height, least)
 
     def by_rows(
         self, visit: Callable[..., tuple[ByRow, ByCol]], *vectors: PyTree, least: bool = False

@@ -14,7 +14,7 @@ from jaxcouple._costs.cloud.blocks import Blocks, block_sums
 from jaxcouple._costs.cloud.landmarks import Landmarks
 from jaxcouple._costs.cloud.metrics import Features, Metric
 from jaxcouple._costs.cloud.recipe import Costs, Slack
-from jaxcouple._costs.moments import moments, pooled_deviation
+from jaxcouple._costs.moments import moments, pooled_deviation, squared_distance_deviation
 from jaxcouple._costs.stored.dense import Dense
 from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._numerics import finite, nan_where
@@ -35,6 +35,7 @@ class Cloud:
     height: int = field(metadata={"static": True})
     landmarks: Landmarks | None = None
     swapped: bool = field(default=False, metadata={"static": True})
+    tiles: int = field(default=0, metadata={"static": True})  # the most that a `Meshed` may use
 
     @property
     def T(self) -> Self:
@@ -89,9 +90,11 @@ class Cloud:
         return jnp.where(self.valid, cloud._blocks.scan(visit, row, shift)[0], jnp.inf)
 
     def deviation(self, p: Array, q: Array) -> Float[Array, ""]:
+        if self.tiles:
+            return squared_distance_deviation(self.x.coordinates, self.y.coordinates, p, q)
         return pooled_deviation(p, *self._blocks.each_row(lambda cost: moments(cost.entries, q)))
 
-    def kernel(self, anchor: Anchor, beta: Array) -> Blocks:
+    def kernel(self, anchor: Anchor, beta: Array) -> Operator:
         return self._blocks.then(Slack(anchor, beta, exponential=True))
 
     def slack(self, anchor: Anchor, beta: Array) -> Blocks:

@@ -1,0 +1,178 @@
+"""The squared distance between large clouds in few dimensions, with no pass over all pairs.
+
+Moving the clouds onto each other, or stretching one and shrinking the other, changes the cost only
+by a term for each row and one for each column. So the mesh sees clouds of equal means and
+deviations, whose potentials have a small range. Where it would still be too large, or that range
+too wide for the dtype, each method is that of `Cloud`.
+"""
+
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple, Self, cast
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxcouple._costs.anchor import Anchor, Potential
+from jaxcouple._costs.base import Bounds, Operator
+from jaxcouple._costs.cloud.blocks import Blocks
+from jaxcouple._costs.cloud.cost import Cloud
+from jaxcouple._costs.cloud.gaussian import Gaussian, OnMesh, either, headroom
+from jaxcouple._costs.cloud.quadrature import Mesh
+from jaxcouple._costs.stored.matrix import matmul
+from jaxcouple._numerics import finite, inverse
+from jaxcouple._sharding import row
+
+# The quadrature's share of the tolerance. It is spent twice, on the rows and on the columns.
+_SHARE = 1 / 8
+# However loose the tolerance, the entries and their derivatives keep about this accuracy.
+_ROUGHEST = 1e-4
+# A cloud is stretched by at most this factor, since one may have no width at all.
+_STRETCH = 8.0
+# The log of the room that a kernel leaves for its scalings.
+_SCALINGS = 16.0
+
+
+class Side(NamedTuple):
+    """The cost is ‖points − the other's points‖² + own + the other's own."""
+
+    points: Float[Array, "k d"]
+    own: Float[Array, " k"]
+
+    def excess(self, potential: Potential, shift: Array, real: Array) -> Potential:
+        """potential + shift − own, with −inf on the lines that are closed."""
+        high, low = potential.plus(-self.own).plus(finite(shift))
+        return Potential(jnp.where(real & (shift > -jnp.inf), high, -jnp.inf), low)
+
+
+def _aligned(x: Array, y: Array, p: Array, q: Array) -> tuple[Side, Side]:
+    def moments(points: Array, weights: Array) -> tuple[Array, Array]:
+        """The mean, and the logs of the deviation and of the width."""
+        points, weights = lax.stop_gradient((points, weights * inverse(weights.sum())))
+        first = row(points, jnp.asarray(0))
+        mean = first + matmul(weights, points - first)
+        deviation = jnp.sqrt(matmul(weights, jnp.square(points - mean)))
+        sizes, limits = jnp.stack([deviation, jnp.ptp(points, 0)]), jnp.finfo(points.dtype)
+        return mean, jnp.log(jnp.clip(sizes, limits.tiny, limits.max))
+
+    (x_mean, x_sizes), (y_mean, y_sizes) = moments(x, p), moments(y, q)
+    # Only as far as both sizes agree: points of little weight may lie far beyond the deviation.
+    ratios = (y_sizes - x_sizes) / 2
+    stretch = jnp.clip(jnp.exp(jnp.clip(0, ratios.min(0), ratios.max(0))), 1 / _STRETCH, _STRETCH)
+    a, b, apart, rest = x - x_mean, y - y_mean, x_mean - y_mean, (1 - stretch) * (1 + stretch)
+    rows = Side(a * stretch, (a * (rest * a + 2 * apart)).sum(1) + jnp.square(apart).sum())
+    return rows, Side(b / stretch, -(b * (rest / stretch**2 * b + 2 * apart)).sum(1))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Meshed(Cloud):
+    """A `Cloud` for the entropy, which knows the β and the tolerance that it will be solved to."""
+
+    sides: tuple[Side, Side]
+    beta: Float[Array, ""]
+    allowed: Float[Array, ""]  # the relative error of an entry
+
+    @classmethod
+    def of(cls, cloud: Cloud, p: Array, q: Array, beta: Array, tol: ArrayLike) -> Self:
+        sides = _aligned(cloud.x.coordinates, cloud.y.coordinates, p, q)
+        allowed = jnp.fmax(jnp.minimum(_SHARE * tol, _ROUGHEST), jnp.finfo(beta.dtype).eps)
+        beta, allowed = lax.stop_gradient((beta, allowed))
+        parts = {part.name: getattr(cloud, part.name) for part in fields(Cloud)}
+        return cls(**parts, sides=sides, beta=beta, allowed=allowed)
+
+    @property
+    def T(self) -> Self:
+        return replace(super().T, sides=self.sides[::-1])
+
+    @property
+    def _direct(self) -> Cloud:
+        return Cloud(**{part.name: getattr(self, part.name) for part in fields(Cloud)})
+
+    def mesh(self, beta: Array) -> Mesh:
+        rows, cols = self.sides
+        mesh = Mesh.of(rows.points, cols.points, beta, self.allowed, self.tiles)
+        # Between clouds that are very far apart, a potential's rounding would fill the range.
+        own = jnp.abs(rows.own).max() + jnp.abs(cols.own).max()
+        resolved = beta * own * jnp.finfo(own.dtype).eps < 1
+        tiles, error = (jnp.where(resolved, part, 0) for part in (mesh.tiles, mesh.error))
+        return replace(mesh, tiles=tiles, error=error)
+
+    def left_of(self, tol: Array) -> Array:
+        """The tolerance for the solver, which does not see the quadrature's error."""
+        return jnp.where(self.mesh(self.beta).fits, (1 - 2 * _SHARE) * tol, tol)
+
+    def _excess(self, anchor: Anchor) -> tuple[Array, Array]:
+        """The potentials of the aligned clouds, in the gauge where their largest are equal."""
+        f = self.sides[0].excess(anchor.row, anchor.shift, self.rows)
+        g = self.sides[1].excess(anchor.col, jnp.zeros_like(anchor.col.high), self.cols)
+        common = lax.stop_gradient(finite(f.high.max()) - finite(g.high.max())) / 2
+        return (f.high - common) + f.low, (g.high + common) + g.low
+
+    def _softest(self, g: Float[Array, " n"]) -> tuple[Float[Array, " m"], Bool[Array, ""]]:
+        """Each row's largest g − ‖x − y‖², or up to ε log n more; and whether all were found."""
+        peak = finite(g.max())
+        sums = self.mesh(self.beta).dot(jnp.exp(self.beta * (g - peak)))
+        found = jnp.log(sums) > -headroom(g.dtype)
+        top = peak + jnp.log(jnp.where(found, jnp.minimum(sums, 1), 1)) / self.beta
+        closed = ~self.cols.any()
+        return jnp.where(closed, -jnp.inf, top), (found | ~self.rows).all() | closed | ~self.valid
+
+    def _bound(self, least: Array, real: Array) -> Array:
+        return jnp.where(self.valid, jnp.where(real, least, jnp.inf), -jnp.inf)
+
+    def bounds(self, narrow: Array) -> Bounds:
+        (x, x_own), (y, y_own) = self.sides
+        f, rows_found = self._softest(jnp.where(self.cols, jnp.zeros_like(y_own), -jnp.inf))
+        g, cols_found = self.T._softest(jnp.where(self.rows, -finite(f), -jnp.inf))
+        diameter = jnp.square(jnp.maximum(x.max(0) - y.min(0), y.max(0) - x.min(0))).sum()
+        f, g = self._bound(x_own - f, self.rows), self._bound(y_own - jnp.minimum(g, 0), self.cols)
+        # The aligned cost is under its diameter, and what f and g round away must be too.
+        spread = diameter + jnp.finfo(f.dtype).eps * jnp.abs(x_own).max()
+        return either(
+            rows_found & cols_found,
+            lambda: Bounds(f, g, spread),
+            lambda: self._direct.bounds(narrow),
+        )
+
+    def top_slack(self, anchor: Anchor) -> Float[Array, " m"]:
+        cost, anchor = lax.stop_gradient((self, anchor))
+        f, g = cost._excess(anchor)
+        top, found = cost._softest(g)
+        top = -cost._bound(-(f + top), self.rows)
+        return either(found, lambda: top, lambda: cost._direct.top_slack(anchor))
+
+    def kernel(self, anchor: Anchor, beta: Array) -> Gaussian:
+        mesh, (f, g) = self.mesh(beta), self._excess(anchor)
+        peak = f.max() + g.max()
+        served = mesh.fits & (beta * peak < headroom(f.dtype) - _SCALINGS)
+
+        def scaling(excess: Array) -> Array:
+            real = served & (excess + peak > -jnp.inf)
+            return jnp.where(real, jnp.exp(beta * jnp.where(real, excess, 0)), 0)
+
+        fast, empty = OnMesh(mesh, scaling(f), scaling(g)), peak == -jnp.inf
+        direct = cast(Blocks, self._direct.kernel(anchor, beta))
+        return Gaussian(served | empty, fast, direct)
+
+    def _inner(self, plan: OnMesh, anchor: Anchor | None) -> Float[Array, ""]:
+        (x, x_own), (y, y_own) = self.sides
+        f, g = (-x_own, -y_own) if anchor is None else map(finite, self._excess(anchor))
+        left = jnp.vstack([jnp.square(x).sum(1) - f, jnp.ones_like(f), -2 * x.T])
+        right = jnp.vstack([jnp.ones_like(g), jnp.square(y).sum(1) - g, y.T])
+        return (left * jax.vmap(plan.dot)(right)).sum(0).sum()
+
+    def inner(self, plan: Operator, anchor: Anchor | None = None) -> Float[Array, ""]:
+        served, fast, direct = cast(Gaussian, plan)
+        return either(
+            served, lambda: self._inner(fast, anchor), lambda: self._direct.inner(direct, anchor)
+        )
+
+    def measure(self, plan: Operator) -> tuple[Array, Array, Array]:
+        served, fast, direct = cast(Gaussian, plan)
+        return either(
+            served,
+            lambda: (*fast.sums(), jnp.maximum(self._inner(fast, None), 0)),
+            lambda: self._direct.measure(direct),
+        )
