@@ -16,7 +16,7 @@ from jaxcouple._problem.marginals import Slack
 from jaxcouple._problem.start import Start, Warm, cold_start
 from jaxcouple._problem.weights import Scaling, log_size, normalised
 from jaxcouple._results import Coupling, Status, has_failed, voided
-from jaxcouple._solvers.choose import solve
+from jaxcouple._solvers.choose import solve, with_mesh, with_quadrature
 from jaxcouple._solvers.solution import Solution
 
 
@@ -47,6 +47,7 @@ class Posed:
         scaling = Scaling(self.mass, jnp.zeros_like(gain), self.regulariser)
         marginals = rows._posed(p, scaling._replace(level=-gain)), cols._posed(q, scaling)
         problem = Problem(self.cost, self.regulariser, *marginals, unit_beta)
+        problem = with_mesh(problem, tol, self.mass)
 
         cold = cold_start(lax.stop_gradient(problem))
         valid &= (tol >= 0) & (max_iter >= 0) & method.valid()
@@ -91,12 +92,13 @@ class Posed:
         else:
             plan = dual.plan(offsets).scaled(jnp.full_like(p, mass), jnp.ones_like(q))
             plan, presented = given.presented(plan, failed, p, q)
-        rows, cols, linear = lax.stop_gradient(self.cost).measure(lax.stop_gradient(plan))
+        rows, cols, linear = lax.stop_gradient(problem.cost).measure(lax.stop_gradient(plan))
         sums = lax.stop_gradient(Sides(rows / safe_mass, cols / safe_mass))
         error = lax.stop_gradient(distance(sums, dual.wanted(offsets, sums)))
+        error = with_quadrature(error, problem.cost, beta, 2 * sums.row.sum())
 
         if unrolled:
-            value, twin = dual_value(problem, anchor, offsets), self.cost.inner(plan)
+            value, twin = dual_value(problem, anchor, offsets), problem.cost.inner(plan)
         else:
             value = optimum(problem, anchor, offsets, sums)
             twin = _linear_twin(dual, offsets, plan, mass)

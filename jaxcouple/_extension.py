@@ -7,11 +7,12 @@ from jaxtyping import Array
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._costs.base import Operator
 from jaxcouple._costs.given import Given, Grid, PointCloud, as_cost
-from jaxcouple._inputs import Values, as_array, as_optional
+from jaxcouple._inputs import Values, as_array, as_optional, as_tol
 from jaxcouple._numerics import divide, finite, held_where
 from jaxcouple._problem.weights import Plain, normalised
 from jaxcouple._results import NO_FAULT, Coupling, Status, has_failed, voided
 from jaxcouple._sharding import compiled
+from jaxcouple._solvers.choose import entropic_cost, with_quadrature
 
 
 def extend(result: Coupling, cost: Values | PointCloud, q: Values | None = None) -> Coupling:
@@ -60,8 +61,14 @@ def _extend(
 ) -> Coupling:
     _, q, mass, status = normalised(given.shape, given.dtype, Plain(None), Plain(q))
     ones, limits = jnp.ones(given.shape[0], given.dtype), jnp.finfo(given.dtype)
-    cost, anchor = given.posed(ones, q), Anchor.of(jnp.zeros_like(ones), finite(g))
-    top, exact = cost.top_slack(anchor), epsilon == 0
+    anchor, exact = Anchor.of(jnp.zeros_like(ones), finite(g)), epsilon == 0
+
+    def strength_at(epsilon: Array) -> Array:
+        return jnp.where(exact, limits.max**0.5, divide(1.0, jnp.where(epsilon > 0, epsilon, 1)))
+
+    tol = as_tol(None, given.dtype)
+    cost = entropic_cost(given.posed(ones, q), ones, q, strength_at(epsilon), tol)
+    top = cost.top_slack(anchor)
     closed = jnp.where((top == -jnp.inf).any(), Status.INFEASIBLE, NO_FAULT)
     quadratic = jnp.where(exact, 0, strength) * epsilon > 1.5  # θ ε is 2, where β ε is 1
     status = jnp.stack([status, fitted, closed]).max()
@@ -69,7 +76,7 @@ def _extend(
     failed = has_failed(status)
 
     q, mass, epsilon = held_where(failed, (q, mass, epsilon))
-    beta = jnp.where(exact, limits.max**0.5, divide(1.0, jnp.where(epsilon > 0, epsilon, 1)))
+    beta = strength_at(epsilon)
     anchor = anchor._replace(shift=jnp.where(failed, -jnp.inf, -top))
 
     def sums(kernel: Operator) -> Array:
@@ -90,7 +97,7 @@ def _extend(
         objective=f.sum() + (finite(g) * jnp.where(exact, lax.stop_gradient(cols), cols)).sum(),
         strength=strength,
         epsilon=epsilon,
-        error=lax.stop_gradient(jnp.abs(rows - 1).mean()),
+        error=with_quadrature(lax.stop_gradient(jnp.abs(rows - 1).mean()), cost, beta, 1),
         iterations=jnp.int32(0),
         status=status.astype(jnp.int32),
     )

@@ -2,9 +2,11 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
+from jaxcouple._costs.base import Cost
 from jaxcouple._costs.cloud.cost import Cloud
+from jaxcouple._costs.cloud.meshed import Meshed
 from jaxcouple._costs.convolution import worth_convolving
 from jaxcouple._costs.grid import Lattice
 from jaxcouple._costs.stored.dense import Dense
@@ -12,6 +14,7 @@ from jaxcouple._linear.cg import CG, MixedPrecision
 from jaxcouple._linear.sparsified import Sparsified, sparse_width
 from jaxcouple._linear.system import LinearSolver
 from jaxcouple._problem.base import Problem
+from jaxcouple._problem.kl import KL
 from jaxcouple._problem.start import Start
 from jaxcouple._results import has_failed
 from jaxcouple._solvers.driver import Stopping, run
@@ -26,6 +29,28 @@ from jaxcouple._solvers.solution import Solution
 from jaxcouple._solvers.stage import StageSolver
 from jaxcouple._solvers.wrappers.continuation import Continuation
 from jaxcouple._solvers.wrappers.landmarks import WithLandmarks
+
+
+def entropic_cost(cost: Cost, p: Array, q: Array, beta: Array, tol: ArrayLike) -> Cost:
+    """The same cost, whose kernel is a quadrature if it is a cloud that affords a mesh."""
+    return Meshed.of(cost, p, q, beta, tol) if isinstance(cost, Cloud) and cost.tiles else cost
+
+
+def with_mesh(problem: Problem, tol: ArrayLike, mass: Array) -> Problem:
+    """The same problem, on its `entropic_cost` if that is its regulariser."""
+    cost, p, q = problem.cost, problem.p, problem.q
+    if not (isinstance(cost, Cloud) and isinstance(problem.regulariser, KL)):
+        return problem
+    if not problem.balanced:  # the plan may hold as much as q or pqᵀ, and its error grows with it
+        tol /= jnp.where(problem.hard, 1, jnp.maximum(q.sum() * jnp.maximum(mass, 1), 1))
+    return problem._replace(cost=entropic_cost(cost, p, q, problem.beta, tol))
+
+
+def with_quadrature(error: Array, cost: Cost, beta: Array, total: ArrayLike) -> Array:
+    """A measured error, and what a quadrature can hide in sums that add up to `total`."""
+    if not isinstance(cost, Meshed):
+        return error
+    return error + lax.stop_gradient(total * cost.mesh(beta).error)
 
 
 def linear_solver(problem: Problem, width: int | None = None, rough: bool = False) -> LinearSolver:
@@ -72,5 +97,7 @@ def solve(method: Method, problem: Problem, start: Start, stop: Stopping) -> Sol
         return run(LogSweeps(start, method.steps), problem, stop)
     assert isinstance(method, Staged)
     problem = lax.stop_gradient(problem)
+    if isinstance(problem.cost, Meshed):
+        stop = stop._replace(tol=problem.cost.left_of(stop.tol))
     solver = Continuation(stage_solver(method, problem, start), method, problem, start)
     return run(solver, problem, stop).result()

@@ -45,7 +45,11 @@ class OnMesh(NamedTuple):
     def tdot(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
         return self.right * self.mesh.T.dot(self.left * y)
 
-    row_sums, col_sums = dot, tdot  # the sums over blocks are compensated
+    def row_sums(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
+        return self.dot(x)  # whose sum over the blocks is compensated
+
+    def col_sums(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
+        return self.tdot(y)
 
     def col_squares(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
         """0, which does for a preconditioner: a row's mass is spread over very many columns."""

@@ -21,7 +21,7 @@ from jaxcouple._costs.cloud.cost import Cloud
 from jaxcouple._costs.cloud.gaussian import Gaussian, OnMesh, either, headroom
 from jaxcouple._costs.cloud.quadrature import Mesh
 from jaxcouple._costs.stored.matrix import matmul
-from jaxcouple._numerics import finite, inverse
+from jaxcouple._numerics import finite, held_where, inverse
 from jaxcouple._sharding import row
 
 # The quadrature's share of the tolerance. It is spent twice, on the rows and on the columns.
@@ -152,7 +152,9 @@ class Meshed(Cloud):
             real = served & (excess + peak > -jnp.inf)
             return jnp.where(real, jnp.exp(beta * jnp.where(real, excess, 0)), 0)
 
-        fast, empty = OnMesh(mesh, scaling(f), scaling(g)), peak == -jnp.inf
+        # A failed solve closes every row, and its NaN must not reach the points' gradients.
+        empty = peak == -jnp.inf
+        fast = OnMesh(held_where(empty, mesh), scaling(f), scaling(g))
         direct = cast(Blocks, self._direct.kernel(anchor, beta))
         return Gaussian(served | empty, fast, direct)
 
@@ -161,6 +163,7 @@ class Meshed(Cloud):
         f, g = (-x_own, -y_own) if anchor is None else map(finite, self._excess(anchor))
         left = jnp.vstack([jnp.square(x).sum(1) - f, jnp.ones_like(f), -2 * x.T])
         right = jnp.vstack([jnp.ones_like(g), jnp.square(y).sum(1) - g, y.T])
+        left, right = held_where(~(plan.left > 0).any(), (left, right))
         return (left * jax.vmap(plan.dot)(right)).sum(0).sum()
 
     def inner(self, plan: Operator, anchor: Anchor | None = None) -> Float[Array, ""]:

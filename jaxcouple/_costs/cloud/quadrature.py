@@ -29,7 +29,7 @@ _SIDE = {1: 128, 2: 48, 3: 24}
 # A tile takes less time for a point than half this many pairs do in a direct pass.
 _PAIRS = 2048
 # A cloud that affords fewer tiles would not earn back their compilation. Unused ones cost a little.
-_LEAST_TILES, _MOST_TILES = 4, 64
+_LEAST_TILES, _MOST_TILES = 2, 64
 # On a longer axis, the rounding of the coordinates would show against the spacing.
 _LONGEST = 512
 # So many points' factors stay in cache.
@@ -96,7 +96,8 @@ def _factors(points: Float[Array, "k d"], first: Array, decay: Array) -> tuple[A
     """exp(−2β‖z − point‖²) on the tile from node `first`: along one axis, and along the others."""
     nodes = jnp.arange(_SIDE[len(decay)], dtype=points.dtype)[:, None]
     one, *others = (
-        jnp.exp(-decay[k] * jnp.square(points[:, k] - (first[k] + nodes))) for k in range(len(decay))
+        jnp.exp(-decay[k] * jnp.square(points[:, k] - (first[k] + nodes)))
+        for k in range(len(decay))
     )
     rest = jnp.ones_like(one[:1])
     for factor in others:
