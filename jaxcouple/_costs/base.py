@@ -110,11 +110,15 @@ class Cost(Protocol):
     def kernel(self, anchor: Anchor, beta: Array) -> Operator:
         """exp(β(f ⊕ g − C)), with finite derivatives at forbidden pairs."""
 
-    def slack(self, anchor: Anchor, beta: Array) -> Entrywise:
-        """β(f ⊕ g − C), likewise. The Euclidean regulariser works on this."""
-
     def inner(self, plan: Operator, anchor: Anchor | None = None) -> Float[Array, ""]:
         """⟨plan, C⟩, or ⟨plan, C − f ⊕ g⟩, for an operator that was made from this cost."""
 
     def measure(self, plan: Operator) -> tuple[Array, Array, Array]:
         """That operator's row sums, its column sums and ⟨plan, C⟩."""
+
+
+class EntrywiseCost(Cost, Protocol):
+    """A cost whose entries can be made one by one. On a grid, only their exponential factors."""
+
+    def slack(self, anchor: Anchor, beta: Array) -> Entrywise:
+        """β(f ⊕ g − C), with finite derivatives at forbidden pairs."""

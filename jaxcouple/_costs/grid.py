@@ -19,7 +19,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxcouple._costs.anchor import Anchor, Potential
-from jaxcouple._costs.base import Bounds, ByCol, ByRow, Entrywise, Operator
+from jaxcouple._costs.base import Bounds, ByCol, ByRow, Operator
 from jaxcouple._costs.cloud.cost import Cloud
 from jaxcouple._costs.cloud.metrics import Features, Metric
 from jaxcouple._costs.moments import squared_distance_deviation
@@ -204,12 +204,6 @@ class Lattice:
 
     def deviation(self, p: Array, q: Array) -> Float[Array, ""]:
         return squared_distance_deviation(nodes(self.axes), nodes(self.axes), p, q)
-
-    def slack(self, anchor: Anchor, beta: Array) -> Entrywise:
-        """Only the exponential of a sum factors, so this one goes over all pairs of nodes."""
-        points, valid = Features(nodes(self.axes), None), jnp.asarray(True)
-        cloud = Cloud(points, points, self.rows, self.cols, Metric(), valid, _LEAST_HEIGHT)
-        return cloud.slack(anchor, beta)
 
     def kernel(self, anchor: Anchor, beta: Array) -> Separable:
         factor = jax.vmap(lambda cost, anchor: cost.kernel(anchor, beta))

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcouple._costs.anchor import Anchor
-from jaxcouple._costs.base import Entrywise
+from jaxcouple._costs.base import Entrywise, EntrywiseCost
 from jaxcouple._loops import when
 from jaxcouple._numerics import divide, finite
 from jaxcouple._problem.base import (
@@ -90,7 +91,7 @@ class Euclidean:
 class EuclideanDual(Dual):
     def __init__(self, problem: Problem, anchor: Anchor) -> None:
         super().__init__(problem, anchor)
-        self.slack = problem.cost.slack(anchor, problem.beta)
+        self.slack = cast(EntrywiseCost, problem.cost).slack(anchor, problem.beta)
         self.unit = jnp.maximum(self.p.max(), self.q.max())
         if problem.capped:  # a capacity may be far more than its line ever holds
             total = jnp.maximum(problem.rows.required, problem.cols.required)

@@ -6,13 +6,14 @@ matrix-vector products. The rows are kept optimal, so the columns are the only u
 
 import math
 from dataclasses import dataclass
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcouple._costs.anchor import Anchor
-from jaxcouple._costs.base import Operator
+from jaxcouple._costs.base import EntrywiseCost, Operator
 from jaxcouple._numerics import divide, inverse
 from jaxcouple._problem.base import (
     Change,
@@ -152,6 +153,6 @@ def log_plan(dual: Dual, offsets: Offsets, mass: Array) -> Float[Array, "m n"]:
     """The logarithm of the plan at this mass, which never underflows."""
     p, q = (jnp.log(jnp.where(weights > 0, weights, 1)) for weights in (dual.p, dual.q))
     rows, cols = KL().shifts(offsets)
-    slack = dual.problem.cost.slack(dual.anchor, dual.beta)
+    slack = cast(EntrywiseCost, dual.problem.cost).slack(dual.anchor, dual.beta)
     entries = slack.shifted(rows + (p + jnp.log(mass)), cols + q).todense()
     return jnp.where(entries > -jnp.inf, entries, -jnp.inf)
