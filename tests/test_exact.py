@@ -24,7 +24,7 @@ from tests.helpers import (
 M, N = 30, 40
 COST, P, Q = problem(M, N)
 ONES = np.ones(3)
-# Newton on the whole matrix, Newton on a shortlist, and IPOT.
+# Newton on the whole matrix, pivots on a shortlist, and IPOT.
 METHODS = {"PSN": jc.PSN(), "shortlist": jc.PSN(width=4), "IPOT": jc.IPOT()}
 
 
@@ -65,7 +65,8 @@ def certified(result, cost, p, q):
     gap = float(result.error) * max(value, 1e-3 * p.sum() * typical)
     rounding = 8 * eps * (np.abs(f) @ p + np.abs(g) @ q + p.sum() * np.abs(cols).max())
     # POT needs costs of order 1, and finite.
-    best = typical * ot.emd2(p, q, np.minimum(reduced / typical, 1e5), numItermax=10**7)
+    optimum = ot.emd(p, q, np.minimum(reduced / typical, 1e5), numItermax=10**7)
+    best = optimum[reduced < INF] @ reduced[reduced < INF]  # it may leave a rounding on the rest
     assert abs(float(result.linear) - (best + rows @ p + cols @ q)) <= gap + rounding
     assert abs(value - best) <= gap + 8 * eps * typical * p.sum()
     assert float(result.linear) - (f @ p + g @ q) <= gap + rounding
@@ -172,7 +173,7 @@ def test_an_infeasible_pattern_never_converges(dtype, method, excess):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("max_iter", [0, 1, 20])
+@pytest.mark.parametrize("max_iter", [0, 1, 5])
 def test_a_short_solve_is_rounded_and_its_error_is_the_gap(method, max_iter):
     cost = COST + 100
     result = solve(cost, P, Q, METHODS[method], max_iter=max_iter)

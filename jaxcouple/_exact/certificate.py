@@ -25,8 +25,6 @@ LEAST_VALUE = 1e-3
 _FEASIBLE = {"float32": 4e-6, "float64": 1e-12}
 # No path gets its marginal error reliably under this many roundings.
 _FLOOR = 8
-# An imbalance takes longer to move at every later β, so it is kept to this share of the gap.
-_BALANCE = 0.01
 # A gap within this factor of the tolerance should meet it at the next stage.
 _NEAR = 8.0
 # The share of the tolerance that rounding may use, and its cut when a rounded plan falls short.
@@ -79,7 +77,7 @@ def certify(
             gap /= unit
             # Rounding moves the marginal error's worth of mass, at about the typical cost.
             needed = jnp.maximum(state.share * tol * jnp.minimum(unit / typical, 1), _FLOOR * eps)
-            accuracy = jnp.where(gap > _NEAR * tol, jnp.maximum(_BALANCE * gap, needed), needed)
+            accuracy = jnp.where(gap > _NEAR * tol, jnp.maximum(path.balance * gap, needed), needed)
             ready = (gap <= (1 - state.share) * tol) & (error <= needed)
             return _Search(position, g, unit, accuracy, ready | ended(position))
 

@@ -50,6 +50,8 @@ class _State(NamedTuple):
 class ProximalPath:
     """IPOT's iterates, held as potentials, so that no entry is lost to underflow."""
 
+    balance = 0.0  # unused: a step has one sweep, whatever it leaves
+
     def __init__(
         self, problem: Problem, cold: Cold, g: Array, increment: Array, max_iter: Array
     ) -> None:

@@ -7,7 +7,6 @@ from jaxtyping import Array, Float
 
 from jaxcouple._costs.stored.dense import Dense
 from jaxcouple._costs.stored.matrix import Matrix
-from jaxcouple._costs.stored.sparse import Shortlist
 from jaxcouple._numerics import finite
 from jaxcouple._problem.base import Dual, Point
 from jaxcouple._solvers.solution import Solution
@@ -22,9 +21,7 @@ class Estimate(NamedTuple):
     error: Float[Array, ""]  # of the marginals
 
 
-def estimate(
-    cost: Dense | Shortlist, dual: Dual, point: Point, multipliers: Float[Array, " n"]
-) -> Estimate:
+def estimate(cost: Dense, dual: Dual, point: Point, multipliers: Float[Array, " n"]) -> Estimate:
     """Try the point's own g, and the multipliers of the last proximal step, less the anchor's g.
 
     The multipliers are the better once the plan has stopped changing, as with ties on a grid.
@@ -53,6 +50,8 @@ At = TypeVar("At", bound=Position)
 
 class Path(Protocol[At]):
     """Plans at ever larger β."""
+
+    balance: float  # the marginal error to ask for on the way, as a share of the gap
 
     @property
     def start(self) -> At: ...

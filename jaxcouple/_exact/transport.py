@@ -13,11 +13,14 @@ from jaxcouple._costs.given import Grid, PointCloud, as_cost
 from jaxcouple._costs.stored.dense import Dense
 from jaxcouple._coupling import Posed
 from jaxcouple._exact.certificate import LEAST_VALUE, Certificate, certify
+from jaxcouple._exact.finish import FinishedPath
 from jaxcouple._exact.ipot import IPOT, ProximalPath
 from jaxcouple._exact.path import Path
 from jaxcouple._exact.scale import typical_cost
 from jaxcouple._exact.stages import NewtonPath
+from jaxcouple._exact.vertex import Tolerance
 from jaxcouple._inputs import Values
+from jaxcouple._linear.sparsified import sparse_width
 from jaxcouple._numerics import differentiated_as, finite
 from jaxcouple._problem.kl import KL
 from jaxcouple._problem.start import Cold, Warm
@@ -28,7 +31,7 @@ from jaxcouple._solvers.methods.psn import PSN
 # By dtype, the default bound on the relative gap.
 _DEFAULT_TOL = {"float32": 1e-3, "float64": 1e-6}
 # β times the typical cost: at the first stage, and at the first after an exact `init`.
-_COLD, _WARM = 100.0, 1000.0
+_COLD, _WARM = 50.0, 1000.0
 # The gap of an entropic plan is under this many ε, which sets the last β worth trying.
 _WORST_GAP = 100.0
 
@@ -48,7 +51,7 @@ def exact_transport(
     A converged plan has these marginals to rounding error, and on the lines of positive weight the
     potentials satisfy f ⊕ g ≤ cost. So the optimum lies between ⟨f, p⟩ + ⟨g, q⟩ and `linear`.
     `error` is the gap between the two, relative to the plan's cost above the row and column minima.
-    Where several plans are optimal, the result mixes them.
+    Where several plans are optimal, the result may be any one of them or a mixture.
 
     The gradient of `linear` is the plan in the cost, and the potentials in the weights. The plan
     and the potentials have no derivative. A masked row's potential is 0; `extend` gives its price.
@@ -60,7 +63,7 @@ def exact_transport(
         q: Column weights, with the same total. If only one is given, the other is uniform.
         method: `PSN()` (the default) or `IPOT()`.
         tol: The bound on the result's `error`: 1e-3 in float32 and 1e-6 in float64 by default.
-        max_iter: The most sweeps and Newton steps to take.
+        max_iter: The most sweeps and Newton steps to take on the whole matrix.
         init: An earlier result to start from, exact or entropic.
 
     Example:
@@ -109,6 +112,9 @@ def _solve(asked: Arguments) -> tuple[Certificate, Array, Array]:
     else:
         assert isinstance(method, PSN)
         path = NewtonPath(problem, cold, warm, method, asked.stop.max_iter)
+        width = sparse_width(p.size, q.size, sharp=True) if method.width is None else method.width
+        if width:
+            path = FinishedPath(path, int(width), Tolerance(asked.stop.tol, LEAST_VALUE * typical))
     certificate = certify(problem, path, typical, asked.stop.tol, asked.stop.max_iter)
     g = minima.g + finite(reduced.col_min(certificate.f))
     return certificate, *_feasible(cost, p, q, g)

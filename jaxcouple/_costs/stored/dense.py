@@ -1,6 +1,5 @@
 """A cost that is stored entry by entry."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -91,15 +90,10 @@ class Dense:
         least = jnp.asarray(-jnp.inf, slack.dtype)
         return lax.reduce(slack, least, lambda a, b: jnp.where(a > b, a, b), (1,))
 
-    def near(self, f: Array, g: Array, rows: Array, cols: Array) -> Bitmask:
-        """Where C − f ⊕ g is under its row's bound or its column's."""
+    def near(self, f: Array, g: Array) -> Bitmask:
+        """Where C is at most f ⊕ g."""
         entries = self.entries
-
-        def test(block: Callable[[Array], Array]) -> Array:
-            bound = jnp.maximum(block(rows)[:, None], cols)
-            return block(entries) - g < block(f)[:, None] + bound
-
-        return Bitmask.of(self.values, test)
+        return Bitmask.of(self.values, lambda block: block(entries) - g <= block(f)[:, None])
 
     def spread(self, f: Array, g: Array) -> Float[Array, ""]:
         """The largest allowed entry of C − f ⊕ g, or 0."""

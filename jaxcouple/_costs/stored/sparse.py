@@ -6,15 +6,14 @@ others leave.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self, cast
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree, UInt32
 
-from jaxcouple._costs.anchor import Anchor
-from jaxcouple._costs.base import ByCol, ByRow, Operator
+from jaxcouple._costs.base import ByCol, ByRow
 from jaxcouple._costs.stored.bitmask import Bitmask
 from jaxcouple._costs.stored.matrix import Matrix
 
@@ -77,26 +76,3 @@ class Sparse:
 
     def sampler(self, transposed: bool) -> Callable[[Array, Array], Array]:
         return Matrix(self.todense()).sampler(transposed)
-
-
-class Shortlist(NamedTuple):
-    """A cost on which all but the listed pairs are forbidden. Unused places hold +inf."""
-
-    costs: Sparse
-
-    def row_min(self, g: Float[Array, " n"]) -> Float[Array, " m"]:
-        """The row minima of C − 0 ⊕ g."""
-        costs = self.costs
-        least = jnp.full(costs.shape[0], jnp.inf, g.dtype)
-        return least.at[costs.rows].min(costs.entries - g[costs.cols])
-
-    def kernel(self, anchor: Anchor, beta: Array) -> Sparse:
-        """exp(β(f ⊕ g − C))."""
-        costs = self.costs
-        slack = anchor.slack(costs.entries, lambda f: f[costs.rows], lambda g: g[costs.cols])
-        return costs.holding(jnp.exp(beta * slack))
-
-    def inner(self, plan: Operator) -> Float[Array, ""]:
-        """⟨plan, C⟩, for an operator that was made from this cost."""
-        mass = cast(Sparse, plan).entries
-        return (mass * jnp.where(mass > 0, self.costs.entries, 0)).sum()

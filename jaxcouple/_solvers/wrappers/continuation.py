@@ -51,11 +51,6 @@ class State(NamedTuple):
     best: Solution  # of the stages at the target β, the one with the least error
     least: Array
 
-    def tightened(self, error: Array) -> "State":
-        """From now on, no stage may leave more than this error."""
-        rough = jnp.minimum(self.schedule.rough, error)
-        return self._replace(schedule=self.schedule._replace(rough=rough))
-
     def result(self) -> Solution:
         return self.best._replace(iterations=self.solution.iterations, status=self.solution.status)
 

@@ -1,0 +1,1 @@
+"""The network simplex method, which finishes from nearly optimal potentials."""

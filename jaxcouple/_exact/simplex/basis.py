@@ -1,0 +1,78 @@
+"""A spanning tree with the flow that meets the supplies, which is a vertex of the polytope.
+
+Where the tree would need a negative flow, or the list does not connect, an artificial arc stands
+in. So any tree will do as a start.
+"""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxcouple._exact.simplex.forest import spanning_forest
+from jaxcouple._exact.simplex.tour import Tour
+from jaxcouple._loops import repeat
+from jaxcouple._numerics import finite
+
+# A flow that is negative by fewer roundings than this, of the mean supply, is 0.
+_NOISE = 8
+
+
+class Arcs(NamedTuple):
+    """A cost of +inf marks an unused place in a list, and an artificial arc in a tree."""
+
+    tails: Int[Array, " size"]
+    heads: Int[Array, " size"]
+    costs: Float[Array, " size"]
+
+
+class Basis(NamedTuple):
+    """On k nodes and a root without supply, which only artificial arcs reach."""
+
+    arcs: Arcs
+    tour: Tour
+    flow: Float[Array, " k"]
+
+    @classmethod
+    def blank(cls, supply: Float[Array, " k"]) -> Self:
+        """Only the shapes, for the start of a loop."""
+        nodes, zeros = jnp.zeros(len(supply), jnp.int32), jnp.zeros_like(supply)
+        return cls(Arcs(nodes, nodes, zeros + jnp.inf), Tour(nodes, nodes, nodes), zeros)
+
+    @classmethod
+    def spanning(cls, listed: Arcs, ranks: Float[Array, " size"], k: int) -> Self:
+        """The tree of the arcs with the lowest ranks, with no flow yet."""
+        place = spanning_forest(listed.tails, listed.heads, ranks, k)
+        real, nodes = place < len(ranks), jnp.arange(k, dtype=jnp.int32)
+        to_root = Arcs(nodes, jnp.full_like(nodes, k), jnp.full(k, jnp.inf, ranks.dtype))
+        arcs = Arcs(*(jnp.where(real, x[place], y) for x, y in zip(listed, to_root, strict=True)))
+        return cls(arcs, Tour.of(arcs.tails, arcs.heads), jnp.zeros(k, ranks.dtype))
+
+    def balanced(self, supply: Float[Array, " k"]) -> "Basis":
+        """With the flow corrected to meet the supplies. Arcs that it opposes turn artificial."""
+        (tails, heads, costs), tour, flow = self
+
+        def refine(_: Array, flow: Array) -> Array:
+            left = supply.at[tails].add(-flow, mode="drop").at[heads].add(flow, mode="drop")
+            return flow + tour.flows(left)
+
+        flow = repeat(2, refine, flow)  # the second pass removes the rounding of long sums
+        back = flow < -_NOISE * jnp.finfo(flow.dtype).eps / len(flow)
+        arcs = Arcs(
+            jnp.where(back, heads, tails),
+            jnp.where(back, tails, heads),
+            jnp.where(back, jnp.inf, costs),
+        )
+        return Basis(arcs, tour.reversed(back), jnp.abs(flow))
+
+    def potentials(self, penalty: Float[Array, ""]) -> Float[Array, " k"]:
+        """Those that make every arc tight, if an artificial one costs `penalty`."""
+        return self.tour.potentials(jnp.where(self.arcs.costs < jnp.inf, self.arcs.costs, penalty))
+
+    def value(self) -> Float[Array, ""]:
+        """The cost of the flow on real arcs."""
+        return (self.flow * finite(self.arcs.costs)).sum()
+
+    def artificial(self) -> Float[Array, ""]:
+        """The flow on artificial arcs."""
+        return jnp.where(self.arcs.costs < jnp.inf, 0, self.flow).sum()

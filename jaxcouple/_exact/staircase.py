@@ -1,0 +1,78 @@
+"""The north-west corner rule, which is optimal for points on a line under a convex cost.
+
+Such a cost is a Monge matrix once its lines are in order. The order is guessed from the entries,
+and the duality gap tells whether the guess was right. Any other cost loses a few passes.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxcouple._costs.stored.dense import Dense
+from jaxcouple._costs.stored.matrix import Matrix
+from jaxcouple._costs.stored.sparse import Sparse
+from jaxcouple._exact.path import Estimate
+from jaxcouple._exact.vertex import Tolerance, Vertex
+from jaxcouple._numerics import finite
+
+
+def _positions(cost: Dense, p: Array, q: Array) -> tuple[Array, Array]:
+    """Numbers that rise along the line, for the rows and for the columns.
+
+    The difference of two columns of a Monge matrix is monotone, and so is the matrix's product
+    with any monotone vector of sum 0. Two products part the ties of an unsquared distance.
+    """
+    matrix = Matrix(finite(cost.entries))
+
+    def centred(values: Array, weights: Array) -> Array:
+        values = weights * (values - (weights * values).sum())
+        return values / jnp.maximum(jnp.abs(values).sum(), jnp.finfo(values.dtype).tiny)
+
+    # The dearest column's largest entry is in a row whose 0 is far away on the line.
+    far = matrix.entries[:, matrix.peaks(0).argmax()]
+    row = (jnp.arange(len(p)) == far.argmax()).astype(p.dtype)
+    near = matrix.entries[:, jnp.where(q > 0, matrix.tdot(row), jnp.inf).argmin()]
+    cols = -matrix.tdot(centred(near - far, p))
+    return -matrix.dot(centred(cols, q)), cols
+
+
+class _Side(NamedTuple):
+    """Lines in order, the masked ones last. Their running total is high + low."""
+
+    order: Int[Array, " k"]
+    high: Float[Array, " k"]
+    low: Float[Array, " k"]
+
+    @classmethod
+    def of(cls, positions: Array, weights: Array) -> "_Side":
+        order = jnp.argsort(jnp.where(weights > 0, positions, jnp.inf)).astype(jnp.uint32)
+        eps, last = jnp.finfo(weights.dtype).eps, (weights > 0).sum(dtype=jnp.int32) - 1
+        high = jnp.round(weights[order] / eps) * eps  # sums of these are exact
+        real = order[jnp.minimum(jnp.arange(len(order), dtype=jnp.int32), last)]
+        return cls(real, high.cumsum(), (weights[order] - high).cumsum())
+
+
+def staircase(cost: Dense, p: Array, q: Array, tolerance: Tolerance) -> Vertex:
+    """The plan that pairs the mass off in order. The cost must be reduced."""
+    rows, cols = map(_Side.of, _positions(cost, p, q), (p, q))
+    m, n = len(p), len(q)
+    # Each step of the staircase ends where a row or a column is used up.
+    high, low = jnp.append(rows.high, cols.high), jnp.append(rows.low, cols.low)
+    ends = jnp.argsort(high + low)
+    mass = jnp.maximum(jnp.diff(high[ends], prepend=0) + jnp.diff(low[ends], prepend=0), 0)
+    down = (ends < m).astype(jnp.int32)
+    above = down.cumsum(dtype=jnp.int32) - down
+    i = rows.order[jnp.minimum(above, m - 1)]
+    j = cols.order[jnp.minimum(jnp.arange(m + n, dtype=jnp.int32) - above, n - 1)]
+
+    # Every step is tight. So g changes as the cost does, wherever the column changes.
+    entries = cost.entries[i, j]
+    costs = finite(entries)
+    rises = jnp.where(j != jnp.roll(j, 1), jnp.diff(costs, prepend=costs[0]), 0).cumsum()
+    g = jnp.full(n, -jnp.inf, p.dtype).at[j].max(rises)
+    g = jnp.where(q > 0, finite(g) - (finite(g) * q).sum(), 0)
+    value = (mass * costs).sum()
+    gap = value - (finite(cost.row_min(g)) * p).sum() - (g * q).sum()
+    optimal = (gap <= tolerance.gap(value)) & (entries < jnp.inf).all()
+    return Vertex(Sparse(mass, i, j, (m, n)), Estimate(g, gap, value, 0 * gap), optimal)
