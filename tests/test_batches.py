@@ -1,5 +1,7 @@
 """Members of a batch equal their own solves, whatever their neighbours hold."""
 
+from functools import cache, partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,7 @@ WEIGHT = np.random.default_rng(3).normal(size=(8, 8))
 
 
 def same(batch, singles):
+    batch = jax.device_get(batch)
     for index, single in enumerate(singles):
         assert batch.status[index] == single.status == jc.Status.CONVERGED
         close(batch.plan[index], single.plan)
@@ -57,7 +60,7 @@ def test_over_a_methods_numbers(dtype, transport, make):
 )
 def test_failed_members_disturb_nothing(dtype, solve):
     @jax.jit
-    @jax.grad
+    @partial(jax.grad, has_aux=True)
     def gradient(shared, costs, ps, epsilons):
         def loss(cost, p, epsilon):
             result = solve(
@@ -65,19 +68,20 @@ def test_failed_members_disturb_nothing(dtype, solve):
             )
             value = (result.plan * WEIGHT).sum() + result.objective + result.linear
             value += result.row_potential[0] + result.strength
-            return jnp.where(result.status < jc.Status.INFEASIBLE, value, 0)
+            return jnp.where(result.status < jc.Status.INFEASIBLE, value, 0), result
 
-        return jax.vmap(loss)(costs, ps, epsilons).sum()
+        values, results = jax.vmap(loss)(costs, ps, epsilons)
+        return values.sum(), results
 
     costs, ps, epsilons = np.stack([COST] * 6), np.stack([P] * 6), np.full(6, 0.1)
     shared = dict(cost=jnp.zeros((8, 8)), p=jnp.zeros(8), epsilon=jnp.zeros(()))
-    healthy = gradient(shared, costs, ps, epsilons)
+    healthy, _ = gradient(shared, costs, ps, epsilons)
     costs, ps, epsilons = costs.copy(), ps.copy(), epsilons.copy()
     costs[1, 2, 3], ps[2, 0], epsilons[3], costs[4, 0], ps[5] = NAN, NAN, 0, INF, 2 * P
-    for name, value in gradient(shared, costs, ps, epsilons).items():
+    slopes, batch = gradient(shared, costs, ps, epsilons)
+    for name, value in slopes.items():
         np.testing.assert_allclose(value, healthy[name] / 6, rtol=1e-4, atol=1e-5, equal_nan=False)
 
-    batch = jax.jit(jax.vmap(lambda c, p, e: solve(c, p, Q, epsilon=e)))(costs, ps, epsilons)
     assert batch.status.tolist() == [0, 4, 4, 4, 3, 3]
     assert not batch.iterations[1:].any()
     same(batch, [solve(COST, P, Q, epsilon=0.1)])
@@ -85,37 +89,44 @@ def test_failed_members_disturb_nothing(dtype, solve):
         batch.check()
 
 
-@pytest.mark.parametrize(
-    "solve",
-    [
-        jc.entropic_transport,
-        lambda *args: jc.softassign(*args, gamma=3.0),
-        lambda *args: jc.sparseassign(*args, theta=0.5),
-    ],
-    ids=["default epsilon", "gamma", "sparseassign"],
-)
-def test_padding_changes_neither_values_nor_gradients(dtype, solve):
+MAPS = {
+    "default epsilon": jc.entropic_transport,
+    "gamma": partial(jc.softassign, gamma=3.0),
+    "sparseassign": partial(jc.sparseassign, theta=0.5),
+}
+RAGGED = [problem(*shape) for shape in [(3, 5), (7, 2), (8, 8)]]
+
+
+def differentiated(name):
     def loss(cost, p, q):
-        result = solve(cost, p, q)
+        result = MAPS[name](cost, p, q)
         return (result.plan * WEIGHT[: len(p), : len(q)]).sum() + result.objective, result
 
-    run = jax.value_and_grad(loss, (0, 1, 2), has_aux=True)
-    single, batched = jax.jit(run), jax.jit(jax.vmap(run))
-    problems = [problem(*shape) for shape in [(3, 5), (7, 2), (8, 8)]]
+    return jax.value_and_grad(loss, (0, 1, 2), has_aux=True)
+
+
+@cache
+def unpadded(name):
+    with jax.enable_x64(True):
+        return [jax.device_get(jax.jit(differentiated(name))(*inputs)) for inputs in RAGGED]
+
+
+@pytest.mark.parametrize("name", MAPS)
+def test_padding_changes_neither_values_nor_gradients(dtype, name):
+    batched = jax.jit(jax.vmap(differentiated(name)))
     atol = 2e-3 if dtype == np.float32 else 1e-7
 
     def pad(x, fill=0):
         return np.pad(x, [(0, 8 - size) for size in x.shape], constant_values=fill)
 
     for fill in (0, 1e9, NAN):
-        padded = [(pad(cost, fill), pad(p), pad(q)) for cost, p, q in problems]
-        batch = batched(*map(np.stack, zip(*padded, strict=True)))
-        for index, inputs in enumerate(problems):
+        padded = [(pad(cost, fill), pad(p), pad(q)) for cost, p, q in RAGGED]
+        batch = jax.device_get(batched(*map(np.stack, zip(*padded, strict=True))))
+        for index, ((true_value, true_result), true_gradients) in enumerate(unpadded(name)):
             (value, result), gradients = member(batch, index)
-            (true_value, true_result), true_gradients = single(*inputs)
             assert result.converged
             close(value, true_value, atol)
-            close(result.strength / true_result.strength, 1)
+            close(result.strength / dtype.type(true_result.strength), 1)
             pairs = zip((result.plan, *gradients), (true_result.plan, *true_gradients), strict=True)
             for actual, expected in pairs:
                 close(actual, pad(expected), atol)

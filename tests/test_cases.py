@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcouple as jc
+from tests.graphs import padded
 from tests.helpers import (
     INF,
     NAN,
@@ -21,15 +22,16 @@ from tests.helpers import (
 both = pytest.mark.parametrize("transport", [jc.entropic_transport, jc.quadratic_transport])
 COST, P, Q = problem(3, 3)
 ONES = np.ones(3)
+TWO = np.array([1.0, 1, 0])  # the weights of a 2×2 problem, which so shares the 3×3 programs
 
 
 @pytest.mark.parametrize("offset", [0, 1e4])
 def test_sharp_plan_at_any_offset(dtype, call, offset):
-    cost = np.array([[1.0, 2], [2, 1]]) + offset
-    result = call(jc.entropic_transport, cost, uniform(2), uniform(2), epsilon=1e-3)
-    solved(result, uniform(2), uniform(2))
+    cost = padded(np.array([[1.0, 2], [2, 1]]) + offset, 3)
+    result = call(jc.entropic_transport, cost, TWO / 2, TWO / 2, epsilon=1e-3)
+    solved(result, TWO / 2, TWO / 2)
     assert result.plan.dtype == dtype
-    close(result.plan, np.eye(2) / 2)
+    close(result.plan, np.diag(TWO) / 2)
     close(result.linear, 1 + offset, atol=1e-6 * (1 + offset))
 
 
@@ -71,9 +73,9 @@ def test_only_the_boundary_is_feasible(dtype, call, transport):
 
 
 def test_only_the_identity_is_feasible(dtype, call):
-    result = call(jc.entropic_transport, [[0, 0], [INF, 0]], np.ones(2), np.ones(2), epsilon=1.0)
-    solved(result, np.ones(2), np.ones(2))
-    close(result.plan, np.eye(2))
+    result = call(jc.entropic_transport, padded([[0, 0], [INF, 0]], 3), TWO, TWO, epsilon=1.0)
+    solved(result, TWO, TWO)
+    close(result.plan, np.diag(TWO))
 
 
 @both
@@ -125,13 +127,23 @@ def test_invalid_values(dtype, call, transport):
         check(epsilon=bad)
 
 
-@pytest.mark.parametrize("kind", [int, bool, np.float16, jnp.bfloat16])
+BITS = np.array([[1, 0, 1], [0, 0, 1], [1, 1, 0]])
+
+
+@pytest.mark.parametrize("kind", [int, bool])
 def test_other_dtypes(dtype, call, kind):
-    matrix = np.array([[1, 0, 1], [0, 0, 1], [1, 1, 0]])
-    plan = call(jc.softassign, matrix.astype(kind)).plan
-    assert plan.dtype == (dtype if kind in (int, bool) else np.float32)
-    close(plan, jc.softassign(matrix.astype(float)).plan, atol=1e-5)
-    close(jc.softassign(matrix.tolist()).plan, plan, atol=1e-5)
+    plan = call(jc.softassign, BITS.astype(kind)).plan
+    assert plan.dtype == dtype
+    close(plan, jc.softassign(BITS.astype(float)).plan, atol=1e-5)
+    close(jc.softassign(BITS.tolist()).plan, plan, atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", [np.float16, jnp.bfloat16])
+def test_half_precision_is_solved_in_float32(dtype, kind):
+    plan = jc.softassign(BITS.astype(kind)).plan
+    traced = jax.eval_shape(jax.vmap(jc.softassign), BITS[None].astype(kind)).plan
+    assert plan.dtype == traced.dtype == np.float32
+    close(plan, jc.softassign(BITS.astype(float)).plan, atol=1e-5)
 
 
 @pytest.mark.parametrize("shape", [(3, 3), (1, 1), (1, 4)])

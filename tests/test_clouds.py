@@ -10,10 +10,9 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import jaxcouple as jc
-from tests.helpers import NAN, close, default_tol, marginal_error, member, solved, status
+from tests.helpers import MODES, NAN, close, default_tol, marginal_error, member, solved, status
 
 M, N = 11, 6
-SOLVE = jax.jit(jc.entropic_transport)
 
 
 def points(m=M, n=N, d=3, seed=0):
@@ -45,17 +44,22 @@ def summary(result):
     return sum(jnp.sin(part).sum() for part in parts)
 
 
-def agree(lazy, dense, *args, atol=1e-7):
-    """In the plan, in `summary` and in all its gradients."""
+def _summarised(solve, args):
+    result = solve(*args)
+    return summary(result), result
 
-    def run(solve):
-        def loss(args):
-            result = solve(*args)
-            return summary(result), result
 
-        return jax.jit(jax.value_and_grad(loss, has_aux=True))(args)
+differentiated = jax.jit(jax.value_and_grad(_summarised, 1, has_aux=True), static_argnums=0)
 
-    ((value, result), gradients), ((expected, reference), slopes) = run(lazy), run(dense)
+
+def agree(solve, lazy, dense, *args, atol=1e-7):
+    """In the plan, in `summary` and in all its gradients.
+
+    `lazy` and `dense` turn `args` into the arguments of `solve`. Dense solves share a program.
+    """
+    (value, result), gradients = differentiated(lambda *args: solve(*lazy(*args)), args)
+    (expected, reference), in_dense = differentiated(solve, jax.jit(dense)(*args))
+    slopes = jax.jit(lambda args, slopes: jax.vjp(dense, *args)[1](slopes))(args, in_dense)
     assert status(result) == status(reference) and isinstance(result.plan, jc.Plan)
     close(result.plan.todense(), reference.plan, atol)
     close(result.epsilon, reference.epsilon, atol)
@@ -70,13 +74,13 @@ def agree(lazy, dense, *args, atol=1e-7):
 )
 def test_values_and_gradients(cost, d, block_size):
     def lazy(x, y, p, q):
-        return jc.entropic_transport(jc.PointCloud(x, y, cost, block_size=block_size), p, q)
+        return jc.PointCloud(x, y, cost, block_size=block_size), p, q
 
     def dense(x, y, p, q):
-        return jc.entropic_transport(matrix(FORMULAS[cost], x, y), p, q)
+        return matrix(FORMULAS[cost], x, y), p, q
 
     x, y, p, q = points(d=d)
-    result = agree(lazy, dense, x, y, 3 * p, 3 * q)
+    result = agree(jc.entropic_transport, lazy, dense, x, y, 3 * p, 3 * q)
     plan = ot.sinkhorn(p, q, cdist(x, y, cost), float(result.epsilon), numItermax=10**6)
     close(result.plan.todense(), 3 * plan, 1e-7)
 
@@ -84,8 +88,10 @@ def test_values_and_gradients(cost, d, block_size):
 @pytest.mark.parametrize(
     "solve",
     [
-        partial(jc.entropic_transport, method=jc.Unrolled(steps=5)),
-        jc.quadratic_transport,
+        lambda cost, epsilon: jc.entropic_transport(
+            cost, epsilon=epsilon, method=jc.Unrolled(steps=5)
+        ),
+        lambda cost, epsilon: jc.quadratic_transport(cost, epsilon=epsilon),
         lambda cost, epsilon: jc.exact_transport(cost),
     ],
     ids=["Unrolled", "quadratic", "exact"],
@@ -95,14 +101,14 @@ def test_other_solvers_with_a_function_that_has_parameters(solve):
         return lambda a, b: jnp.where(a[0] + b[0] > 2, jnp.inf, squared(weights @ a, b))
 
     def lazy(x, y, weights, epsilon):
-        return solve(jc.PointCloud(x, y, formula(weights), block_size=4), epsilon=epsilon)
+        return jc.PointCloud(x, y, formula(weights), block_size=4), epsilon
 
     def dense(x, y, weights, epsilon):
-        return solve(matrix(formula(weights), x, y), epsilon=epsilon)
+        return matrix(formula(weights), x, y), epsilon
 
     x, y, _, _ = points()
     assert (x[:, :1] + y[:, 0] > 2).any()
-    agree(lazy, dense, x, y[:, :2], np.array([[1.0, 0.5, 0], [0, -1, 2]]), 2.0)
+    agree(solve, lazy, dense, x, y[:, :2], np.array([[1.0, 0.5, 0], [0, -1, 2]]), 2.0)
 
 
 def test_forward_mode_and_second_order():
@@ -118,7 +124,9 @@ def test_forward_mode_and_second_order():
     close(lazy, curvature(lambda x: matrix(squared, x, y)), 1e-6)
 
 
-@pytest.mark.parametrize("block_size", [None, 2])
+@pytest.mark.parametrize(
+    ("block_size", "call"), [*((None, mode) for mode in MODES), (2, "vmap")], indirect=["call"]
+)
 def test_case_17_a_finite_gradient_at_zero_distance(block_size, dtype, call):
     x = points(5)[0].astype(dtype)
     gradient = call(DISTANCE_GRADIENTS[block_size], x)
@@ -153,6 +161,12 @@ def test_float32_far_from_the_origin(d):
     close(gradient, 2 * (plan[:, :, None] * (x[:, None] - y.astype(float))).sum(1), 5e-5)
 
 
+@jax.jit
+@partial(jax.grad, argnums=(0, 1))
+def dense_gradients(x, y, p, q):
+    return jc.entropic_transport(matrix(squared, x, y), p, q).linear
+
+
 @pytest.mark.parametrize("block_size", [None, 4])
 def test_padding_and_faults_in_a_batch(block_size):
     x, y, p, q = points()
@@ -167,11 +181,8 @@ def test_padding_and_faults_in_a_batch(block_size):
         results = jax.vmap(solve)(xs, ps)
         return jnp.where(results.converged, results.linear, 0).sum(), results
 
-    def unpadded(x, y):
-        return jc.entropic_transport(matrix(squared, x, y), ps[0, :-3], q).linear
-
     (in_xs, in_y), results = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(xs, y)
-    expected = jax.jit(jax.grad(unpadded, (0, 1)))(x[:-3], y)
+    expected = dense_gradients(x[:-3], y, ps[0, :-3], q)
     assert results.status.tolist() == [0, 0, *[jc.Status.INVALID] * 2, jc.Status.INFEASIBLE]
     close(in_xs[:2, :-3], np.stack([expected[0]] * 2), 1e-7)
     close(in_y, 2 * expected[1], 1e-7)
@@ -191,7 +202,7 @@ def test_a_cloud_with_landmarks(epsilon, dtype):
     p[::7], x[::7] = 0, NAN
     p /= p.sum()
     cloud = jc.PointCloud(x.astype(dtype), y, block_size=64)
-    result = SOLVE(cloud, p, q, epsilon=epsilon)
+    result = jc.entropic_transport(cloud, p, q, epsilon=epsilon)
     cost = np.nan_to_num(cdist(x, y, "sqeuclidean"))
     plan = np.asarray(result.plan.todense())
     assert result.converged and marginal_error(plan, p, q) <= default_tol(dtype)
@@ -203,15 +214,18 @@ def test_a_cloud_with_landmarks(epsilon, dtype):
 def test_landmarks_save_passes():
     x, y, p, q = points(600, 500, d=2)
     cloud = jc.PointCloud(x, y, block_size=64)
-    plain = SOLVE(cloud, p, q, epsilon=0.5, tol=1e-3, method=jc.Sinkhorn()).check()
-    assert 3 * SOLVE(cloud, p, q, epsilon=0.5, tol=1e-3).check().iterations < plain.iterations
+    plain = jc.entropic_transport(cloud, p, q, epsilon=0.5, tol=1e-3, method=jc.Sinkhorn()).check()
+    assert (
+        3 * jc.entropic_transport(cloud, p, q, epsilon=0.5, tol=1e-3).check().iterations
+        < plain.iterations
+    )
 
 
 def test_thousands_of_blocks_do_not_drift_in_float32():
     x, y, p, q = points(40_000, 3, d=1)
     with jax.enable_x64(False):
         cloud = jc.PointCloud(x, y, block_size=1)
-        result = SOLVE(cloud, p, q, epsilon=1.0, tol=2e-6)
+        result = jc.entropic_transport(cloud, p, q, epsilon=1.0, tol=2e-6)
         assert result.converged and marginal_error(result.plan.todense(), p, q) < 2e-6
 
 
@@ -254,7 +268,7 @@ def test_a_function_sees_what_it_closes_over_now():
         return jc.entropic_transport(jc.PointCloud(x, y, cost), p, q, epsilon=0.5).objective
 
     for scale in (1.0, 2.0, jnp.array(3.0), jnp.array(4.0)):
-        dense = SOLVE(scale * cdist(x, y, "sqeuclidean"), p, q, epsilon=0.5)
+        dense = jc.entropic_transport(scale * cdist(x, y, "sqeuclidean"), p, q, epsilon=0.5)
         close(objective(scale), dense.objective)
     close(jax.grad(objective)(4.0), dense.linear / 4)
 
@@ -270,7 +284,7 @@ def test_a_learned_cost_compiles_once_with_a_warm_start():
         return jax.lax.scan(lambda last, s: (solve(s, last), None), solve(scales[0]), scales)[0]
 
     result = jax.jit(train)(np.array([1.0, 2.0]))
-    close(result.plan.todense(), SOLVE(2 * cdist(x, y), p, q, epsilon=0.5).plan)
+    close(result.plan.todense(), jc.entropic_transport(2 * cdist(x, y), p, q, epsilon=0.5).plan)
 
 
 @pytest.mark.parametrize(
@@ -290,7 +304,7 @@ def test_functions_that_differ_do_not_share_a_program(other):
 def test_products_ignore_the_padding():
     x, y, p, q = points()
     x[0], y[0], p[:2], q[:2] = NAN, NAN, (0, p[:2].sum()), (0, q[:2].sum())
-    plan = SOLVE(jc.PointCloud(x, y, block_size=4), p, q).plan
+    plan = jax.jit(jc.entropic_transport)(jc.PointCloud(x, y, block_size=4), p, q).plan
     close(plan @ y, plan.todense()[:, 1:] @ y[1:])
     close(x.T @ plan, x[1:].T @ plan.todense()[1:])
 
@@ -298,9 +312,9 @@ def test_products_ignore_the_padding():
 def test_the_zero_vector_has_no_cosine():
     x, y, p, q = points()
     x[0] = 0
-    assert status(SOLVE(jc.PointCloud(x, y, "cosine"), p, q)) == jc.Status.INVALID
+    assert status(jc.entropic_transport(jc.PointCloud(x, y, "cosine"), p, q)) == jc.Status.INVALID
     p[1], p[0] = p[0] + p[1], 0
-    assert SOLVE(jc.PointCloud(1e-200 * x, 1e200 * y, "cosine"), p, q).converged
+    assert jc.entropic_transport(jc.PointCloud(1e-200 * x, 1e200 * y, "cosine"), p, q).converged
 
 
 X, BIG = np.ones((4, 2)), jax.ShapeDtypeStruct((5000, 2), jnp.float32)

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 import jaxcouple as jc
 from jaxcouple._costs import grid as lattice
 from tests.helpers import NAN, close, default_tol, marginal_error, status
-from tests.test_clouds import SOLVE, agree, matrix, squared
+from tests.test_clouds import agree, matrix, squared
 
 
 def nodes(axes):
@@ -29,12 +29,12 @@ def images(shape, seed=0):
 
 def compare(solve, shape):
     def lazy(axes, p, q):
-        return solve(jc.Grid(axes), p, q.ravel())
+        return jc.Grid(axes), p, q.ravel()
 
     def dense(axes, p, q):
-        return solve(matrix(squared, nodes(axes), nodes(axes)), p.ravel(), q.ravel())
+        return matrix(squared, nodes(axes), nodes(axes)), p.ravel(), q.ravel()
 
-    return agree(lazy, dense, *images(shape))
+    return agree(solve, lazy, dense, *images(shape))
 
 
 @pytest.mark.parametrize("shape", [(7,), (3, 4, 2)], ids=str)
@@ -62,7 +62,9 @@ def test_small_epsilon_between_far_corners(epsilon, dtype):
     axes, p, q = images((12, 10))
     p[5:], q[:7] = 0, 0
     p, q = p / p.sum(), q / q.sum()
-    result = SOLVE(jc.Grid([(1e3 + axis).astype(dtype) for axis in axes]), p, q, epsilon=epsilon)
+    result = jc.entropic_transport(
+        jc.Grid([(1e3 + axis).astype(dtype) for axis in axes]), p, q, epsilon=epsilon
+    )
     plan, p, q = np.asarray(result.plan), p.ravel(), q.ravel()
     assert result.converged and marginal_error(plan, p, q) <= default_tol(dtype)
     assert not plan[p == 0].any() and not plan[:, q == 0].any()
@@ -88,7 +90,7 @@ def test_a_batch_of_images_and_a_bad_axis():
 
     gradient, results = jax.jit(jax.grad(loss, has_aux=True))(axes[1])
     assert results.status.tolist() == [0, 0, jc.Status.INVALID] and np.isfinite(gradient).all()
-    close(results.linear[0], SOLVE(jc.Grid(axes), p, q, epsilon=0.01).linear)
+    close(results.linear[0], jc.entropic_transport(jc.Grid(axes), p, q, epsilon=0.01).linear)
 
 
 def test_dotmark(data):
