@@ -12,10 +12,11 @@ from jaxcouple._arguments import Arguments
 from jaxcouple._costs.given import PointCloud, Points
 from jaxcouple._coupling import Posed
 from jaxcouple._inputs import Values
-from jaxcouple._numerics import differentiated_as, nan_where, reciprocal
+from jaxcouple._numerics import differentiated_as, held_where, nan_where, reciprocal
 from jaxcouple._problem.kl import KL
-from jaxcouple._problem.weights import Plain
-from jaxcouple._results import Coupling, Divergence, has_failed
+from jaxcouple._problem.relaxed import Relaxed
+from jaxcouple._problem.weights import GivenMarginal
+from jaxcouple._results import Coupling, Divergence, Status, has_failed
 from jaxcouple._sharding import compiled
 from jaxcouple._solvers.methods.psn import PSN
 from jaxcouple._solvers.methods.symmetric import Symmetric
@@ -24,8 +25,8 @@ from jaxcouple._solvers.methods.symmetric import Symmetric
 def sinkhorn_divergence(
     x: Values,
     y: Values,
-    p: Values | None = None,
-    q: Values | None = None,
+    p: Values | Relaxed | None = None,
+    q: Values | Relaxed | None = None,
     *,
     epsilon: ArrayLike,
     cost: str | Callable[[Array, Array], Any] = "sqeuclidean",
@@ -42,7 +43,9 @@ def sinkhorn_divergence(
         x: m points, as an m×d array.
         y: n points, as an n×d array.
         p: The weights of x; a 0 masks its point. By default both are uniform probabilities.
-        q: The weights of y, with the same total.
+        q: The weights of y, with the same total. Both may be `Relaxed`, with the same ρ, or else
+            the status is `INVALID`. The totals may then differ, and the divergence gains
+            ½ ε (Σp − Σq)², which keeps it positive (Séjourné et al.).
         epsilon: The regularisation.
         cost: As for `PointCloud`. A function needs a finite gradient at two equal points.
         tol: The bound on each solve's error: 1e-5 in float32 and 1e-9 in float64 by default.
@@ -57,7 +60,13 @@ def sinkhorn_divergence(
     """
     cloud = partial(PointCloud, cost=cost, block_size=block_size)
     cross = Points.of(cloud(x, y))
-    asked, x, y = Arguments.of(cross, p, q, (PSN,), None, tol, max_iter, None), cross.x, cross.y
+    asked = Arguments.of(cross, p, q, (PSN,), None, tol, max_iter, None, (Relaxed,))
+    if isinstance(p, Relaxed) != isinstance(q, Relaxed):
+        raise ValueError(
+            "only one of p and q is Relaxed; the divergence needs both or neither, with the same "
+            "rho. entropic_transport takes one."
+        )
+    x, y = cross.x, cross.y
     if x.shape[1] != y.shape[1]:
         raise ValueError(f"y has shape {y.shape}; it needs {x.shape[1]} columns, as x has.")
     selves = Points.of(cloud(x, x)), Points.of(cloud(y, y))
@@ -67,24 +76,31 @@ def sinkhorn_divergence(
 @compiled
 def _divergence(asked: Arguments, selves: tuple[Points, Points], epsilon: Array) -> Divergence:
     beta, cross = reciprocal(epsilon), Posed(KL(), asked)
-    p, q, mass, _ = cross.weights
+    (p, q, *_), mass, relaxed = cross.weights, cross.mass, isinstance(asked.rows, Relaxed)
     # A cloud is always close to itself, but that rounding only counts against a small cross term.
     assert isinstance(asked.given, Points)
     close = asked.given.cloud(p, q).metric.close
 
-    def with_itself(points: Points, weights: Array) -> Coupling:
-        method = Symmetric() if points.metric.named else asked.method
+    def with_itself(points: Points, weights: Array, side: GivenMarginal) -> Coupling:
+        total, side = mass * weights.sum(), side._checked("p", mass * weights, weights.dtype)
+        # At mass 1, a relaxed row's potential lies above its column's by this much.
+        lead = epsilon * jnp.log(jnp.where(total > 0, total, 1)) if relaxed else None
+        method = Symmetric(lead=lead) if points.metric.named else asked.method
         points = replace(points, metric=replace(points.metric, close=close))
-        own = Arguments(points, Plain(mass * weights), Plain(mass * weights), method, asked.stop)
+        own = Arguments(points, side, side, method, asked.stop)
         return Posed(KL(), own).solve(beta, beta, epsilon)
 
-    xy, xx, yy = cross.solve(beta, beta, epsilon), *map(with_itself, selves, (p, q))
+    xy, xx, yy = cross.solve(beta, beta, epsilon), *map(with_itself, selves, (p, q), asked[1:3])
     status = jnp.stack([xy.status, xx.status, yy.status]).max()
     objective = xy.objective - (xx.objective + yy.objective) / 2
+    if isinstance(asked.rows, Relaxed) and isinstance(asked.cols, Relaxed):
+        status = jnp.where(jnp.equal(asked.rows.rho, asked.cols.rho), status, Status.INVALID)
+        held, excess = held_where(has_failed(status), (epsilon, mass * (p.sum() - q.sum())))
+        objective += held * excess**2 / 2
     if asked.given.metric.named:  # its kernel is positive definite, so only rounding is negative
         objective = differentiated_as(jnp.maximum(objective, 0), objective)
     return Divergence(
         objective=nan_where(has_failed(status), objective),
         error=jnp.stack([xy.error, xx.error, yy.error]).max(),
-        status=status,
+        status=status.astype(jnp.int32),
     )

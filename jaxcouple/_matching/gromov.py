@@ -2,18 +2,21 @@
 
 On the polytope, Σ (A[i,k] − B[j,l])² T[k,l] is r[i] + c[j] − 2 (Â T B̂ᵀ)[i,j], where Â and B̂ are the
 costs less any constants. So the loss is a constant less a matching objective. Taking out the means
-keeps the gradient small, which float32 needs.
+keeps the gradient small, which float32 needs. With soft marginals r and c follow the plan's own
+sums, and are part of that objective.
 """
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import xlogy
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcouple._arguments import KLMethod
+from jaxcouple._arguments import KL_METHODS, SOFT, Arguments, KLMethod
+from jaxcouple._costs.given import Entries
 from jaxcouple._costs.stored.matrix import matmul
 from jaxcouple._inputs import Values, as_array, as_optional
 from jaxcouple._matching.fixed_point.solve import (
@@ -25,9 +28,11 @@ from jaxcouple._matching.fixed_point.solve import (
 )
 from jaxcouple._matching.problem.adjacency import Adjacency, Graph, Table, as_adjacency
 from jaxcouple._matching.problem.graphs import Graphs
-from jaxcouple._matching.problem.polytope import Polytope
-from jaxcouple._numerics import differentiated_as, inverse, nan_where, reciprocal
-from jaxcouple._problem.weights import Plain, normalised
+from jaxcouple._matching.problem.polytope import Polytope, SoftSides
+from jaxcouple._numerics import differentiated_as, finite, inverse, nan_where, reciprocal
+from jaxcouple._problem.capped import AtMost, WithMass
+from jaxcouple._problem.relaxed import Relaxed
+from jaxcouple._problem.weights import GivenMarginal, normalised
 from jaxcouple._results import Coupling, Status, has_failed
 from jaxcouple._sharding import compiled
 
@@ -35,12 +40,13 @@ from jaxcouple._sharding import compiled
 def gromov_wasserstein(
     cost_a: Graph,
     cost_b: Graph,
-    p: Values | None = None,
-    q: Values | None = None,
+    p: Values | Relaxed | AtMost | None = None,
+    q: Values | Relaxed | AtMost | None = None,
     *,
     epsilon: ArrayLike,
     feature_cost: Values | None = None,
     alpha: ArrayLike = 0.5,
+    mass: ArrayLike | None = None,
     method: KLMethod | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
@@ -57,10 +63,13 @@ def gromov_wasserstein(
         cost_a: An m×m matrix of finite costs within the first space; it need not be symmetric.
         cost_b: The same, n×n, within the second.
         p: Row weights; a 0 masks its point. With neither `p` nor `q`, both are uniform.
-        q: Column weights, with the same total.
+        q: Column weights, with the same total. Either may be `Relaxed` or `AtMost`, for unbalanced,
+            semi-relaxed or partial matching. L is then taken with the plan's own sums, and the
+            entropy and the penalties are those of `entropic_transport`.
         epsilon: The regularisation.
         feature_cost: An m×n cost between the two spaces. +inf forbids a pair.
         alpha: In [0, 1]. It counts only with `feature_cost`.
+        mass: The plan's total, when both sides are `AtMost`.
         method: For each transport: `PSN()` (the default), `Sinkhorn()`, `IPEOT()` or `Unrolled()`.
         tol: The bound on the result's `error`: 1e-5 in float32 and 1e-9 in float64 by default.
         max_iter: The most matching steps to take; 10,000 by default.
@@ -76,11 +85,13 @@ def gromov_wasserstein(
     a = as_adjacency("cost_a", cost_a)
     dtype = a.weights.dtype
     b = as_adjacency("cost_b", cost_b, dtype)
+    blank = Entries(np.broadcast_to(np.zeros((), dtype), (a.size, b.size)))  # type: ignore[arg-type]
+    sides = Arguments.of(blank, p, q, KL_METHODS, None, None, None, None, SOFT, mass)
     spaces = _Spaces(
         a=a,
         b=b,
-        p=as_optional("p", p, (a.size,), dtype),
-        q=as_optional("q", q, (b.size,), dtype),
+        p=sides.rows,
+        q=sides.cols,
         features=as_optional("feature_cost", feature_cost, (a.size, b.size), dtype),
         alpha=as_array("alpha", 1 if feature_cost is None else alpha, (), dtype),
         epsilon=as_array("epsilon", epsilon, (), dtype),
@@ -92,11 +103,15 @@ def gromov_wasserstein(
 class _Spaces(NamedTuple):
     a: Adjacency
     b: Adjacency
-    p: Float[Array, " m"] | None
-    q: Float[Array, " n"] | None
+    p: GivenMarginal
+    q: GivenMarginal
     features: Float[Array, "m n"] | None
     alpha: Float[Array, ""]
     epsilon: Float[Array, ""]
+
+    @property
+    def balanced(self) -> bool:
+        return self.p._hard() is True and self.q._hard() is True
 
 
 def _centred(cost: Adjacency, weights: Array) -> tuple[Array, Array]:
@@ -109,9 +124,13 @@ def _centred(cost: Adjacency, weights: Array) -> tuple[Array, Array]:
 def _expand(spaces: _Spaces) -> tuple[Quadratic, Array, Array]:
     """The matching problem, αr and αc."""
     alpha, shape = spaces.alpha, (spaces.a.size, spaces.b.size)
-    p, q, mass, status = normalised(shape, alpha.dtype, Plain(spaces.p), Plain(spaces.q))
-    (a, a_mean), (b, b_mean) = _centred(spaces.a, p), _centred(spaces.b, q)
-    p, q, offset = mass * p, mass * q, a_mean - b_mean
+    p, q, mass, status = normalised(shape, alpha.dtype, spaces.p, spaces.q)
+    (a, a_mean), (b, b_mean) = (
+        _centred(spaces.a, p),
+        _centred(spaces.b, q if spaces.balanced else q * inverse(q.sum())),
+    )
+    offset = a_mean - b_mean
+    p, q = mass * p, (mass if spaces.balanced else jnp.where(mass > 0, mass, 1)) * q
 
     def average(squares: Array, weights: Array) -> Array:
         return alpha * ((squares * weights).sum(1) + (squares * weights[:, None]).sum(0)) / 2
@@ -127,7 +146,22 @@ def _expand(spaces: _Spaces) -> tuple[Quadratic, Array, Array]:
         beta=reciprocal(spaces.epsilon),
         status=jnp.where((alpha >= 0) & (alpha <= 1), status, Status.INVALID),
     )
-    return posed, average(jnp.square(a + offset), p), average(b * (b - 2 * offset), q)
+    squares = jnp.square(a + offset), b * (b - 2 * offset)
+    if not spaces.balanced:
+        rows, cols = (-alpha * (part + part.T) for part in squares)
+        posed = posed._replace(
+            graphs=posed.graphs._replace(margins=(rows, cols)),
+            polytope=posed.polytope._replace(soft=_soft(spaces, p, q)),
+        )
+    return posed, average(squares[0], p), average(squares[1], q)
+
+
+def _soft(spaces: _Spaces, p: Array, q: Array) -> SoftSides:
+    rows, cols = spaces.p._checked("p", p, p.dtype), spaces.q._checked("q", q, q.dtype)
+    total = jnp.where(cols._hard(), q.sum(), jnp.minimum(p.sum(), q.sum()))
+    if isinstance(cols, WithMass):
+        total = jnp.clip(finite(cols.mass), 0, total)
+    return SoftSides(rows, cols, jnp.where(rows._hard(), p.sum(), total))
 
 
 def _loss(spaces: _Spaces, posed: Quadratic, plan: Array) -> Float[Array, ""]:
@@ -150,6 +184,14 @@ def _loss(spaces: _Spaces, posed: Quadratic, plan: Array) -> Float[Array, ""]:
 def _gromov_wasserstein(spaces: _Spaces, asked: Settings) -> Coupling:
     result, spaces = fixed_point(lambda spaces: _expand(spaces)[0], spaces, asked)
     posed, rows, cols = _expand(spaces)
+    if not spaces.balanced:  # Φ is −L, and neither the entropy nor a penalty is negative
+        loss = _loss(*lax.stop_gradient((spaces, posed, result.plan)))
+        return replace(
+            result,
+            linear=differentiated_as(loss, -result.linear),
+            objective=differentiated_as(jnp.maximum(-result.objective, loss), -result.objective),
+            epsilon=spaces.epsilon,
+        )
     p, q, failed = posed.polytope.p, posed.polytope.q, has_failed(result.status)
     f, g = result.row_potential + 2 * rows, result.col_potential + 2 * cols
     constant = nan_where(failed, (rows * p).sum() + (cols * q).sum())

@@ -40,14 +40,17 @@ class Move(NamedTuple):
         peak = -slope / jnp.where(bend < 0, bend, -1)
         return jnp.where(bend < 0, jnp.clip(peak, 0, 1), slope + bend / 2 >= 0)
 
-    def free_size(self, beta: Array) -> Float[Array, ""]:
+    def free_size(self, beta: Array, soft: tuple[Array, Array] | None = None) -> Float[Array, ""]:
         """The α that about maximises Φ plus the entropy over β, when D is the softassign at β.
 
         That slope falls from the entropy's part at M, taken here to second order, to `bend` at D.
+        Soft marginals add a part that fades likewise, and one that lasts; both come times β.
         """
         middle = self.start.plan + self.delta / 2
         slope = (self.delta * (self.delta / jnp.where(middle > 0, middle, 1))).sum() / beta
         bend = self.bend()
+        if soft is not None:
+            slope, bend = slope + (soft[0] + soft[1]) / beta, bend + soft[1] / beta
         return jnp.where(bend < 0, slope / jnp.where(bend < 0, slope - bend, 1), 1)
 
     def share(self) -> Float[Array, ""]:

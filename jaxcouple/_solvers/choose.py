@@ -82,8 +82,8 @@ def stage_solver(method: Staged, problem: Problem, start: Start) -> StageSolver:
             return SweepsThenNewton(NewtonSteps(linear_solver(problem, width, rough=True)))
         case Newton(width=width), _:
             return NewtonSteps(linear_solver(problem, width, rough=True))
-        case Symmetric(), _:
-            return AveragedSweeps()
+        case Symmetric(lead=lead), _:
+            return AveragedSweeps(lead)
         case Sinkhorn() | IPEOT(), _:
             return Sweeps()
     raise NotImplementedError(f"no solver is chosen for {type(method).__name__}.")

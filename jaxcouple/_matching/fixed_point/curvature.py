@@ -13,12 +13,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._linear.cg import CG, conjugate_gradients
-from jaxcouple._linear.system import System
+from jaxcouple._linear.system import Accuracy, System
 from jaxcouple._linear.thorough import RIDGE, thorough
 from jaxcouple._loops import while_loop
 from jaxcouple._matching.problem.graphs import Graphs
 from jaxcouple._numerics import inverse
-from jaxcouple._problem.base import Change, Jacobian, Sides
+from jaxcouple._problem.base import NO_SLACK, Change, Jacobian, Sides, Slacks
 
 # Where centring leaves under this share of an exponent, its own error may be most of what is left.
 _CANCELLED = 0.01
@@ -33,31 +33,53 @@ class _Centring(NamedTuple):
 class Curvature:
     """J and H at a softassign. Sizes of exponents are mean squares under its plan."""
 
-    def __init__(self, graphs: Graphs, plan: Float[Array, "m n"], beta: Array) -> None:
+    def __init__(
+        self,
+        graphs: Graphs,
+        plan: Float[Array, "m n"],
+        beta: Array,
+        extra: Sides | None = None,
+        slacks: Slacks = NO_SLACK,
+    ) -> None:
         self.graphs, self.plan, self.beta = graphs, plan, beta
-        self.share = plan * inverse(plan.sum())
+        self.measure = self.share = plan * inverse(plan.sum())
         matrix, (m, n) = Matrix(self.share), plan.shape
         ones = Sides(jnp.ones(m, plan.dtype), jnp.ones(n, plan.dtype))
         weights = Jacobian(matrix, *ones, Sides(*matrix.sums()))
-        self.system = System.of(weights, Sides(0 * ones.row, 0 * ones.col), RIDGE[plan.dtype.name])
-        self.precondition = CG().preconditioner(self.system)
+        extra = extra or Sides(0 * ones.row, 0 * ones.col)
+        self.system = System.of(weights, extra, RIDGE[plan.dtype.name], slacks)
+        self.precondition = self.system.restricted(CG().preconditioner)
 
     def exponent(self, change: Array) -> Array:
         """H change."""
         return self.beta * self.graphs.edges(change)
 
+    def lifted(self, exponent: Float[Array, "m n"]) -> Array:
+        """The exponent in the form that the methods below take."""
+        return exponent
+
+    def change(self, exponent: Array) -> Float[Array, "m n"]:
+        """J exponent, for one that is centred."""
+        return self.plan * exponent
+
+    def _potentials(self, sums: Change, accuracy: Accuracy) -> Sides:
+        schur = self.system.schur()
+        f, g = self.system.eliminated(
+            sums, lambda rhs: conjugate_gradients(schur, self.precondition, rhs, accuracy)
+        )
+        assert f is not None
+        return Sides(f, g)
+
+    def _less_potentials(self, exponent: Array, accuracy: Accuracy) -> Array:
+        f, g = self._potentials(Change(*Matrix(self.share * exponent).sums()), accuracy)
+        return exponent - f[:, None] - g
+
     def centred(self, exponent: Array, wanted: ArrayLike) -> Array:
-        """The exponent less the potentials that fit it best. Times the plan, that is J exponent."""
+        """The exponent less the potentials that fit it best."""
         accuracy = thorough(exponent.shape[1], exponent.dtype)
 
         def once(now: _Centring) -> _Centring:
-            schur, own = self.system.schur(), accuracy.only_if(now.again)
-            f, g = self.system.eliminated(
-                Change(*Matrix(self.share * now.exponent).sums()),
-                lambda rhs: conjugate_gradients(schur, self.precondition, rhs, own),
-            )
-            assert f is not None
-            left = now.exponent - f[:, None] - g
+            left = self._less_potentials(now.exponent, accuracy.only_if(now.again))
             size = self.inner(left, left)
             return _Centring(left, size, size < _CANCELLED**2 * now.size)
 
@@ -65,7 +87,7 @@ class Curvature:
         return while_loop(lambda now: now.again, once, start).exponent
 
     def inner(self, a: Array, b: Array) -> Float[Array, ""]:
-        return (self.share * a * b).sum()
+        return (self.measure * a * b).sum()
 
 
 class Limits(NamedTuple):
@@ -120,7 +142,8 @@ def solve(curvature: Curvature, rhs: Float[Array, "m n"], limits: Limits) -> Ste
 
     def step(state: _State) -> _State:
         solution, residual, direction, energy, *_ = state
-        image = (1 + limits.margin) * direction - curvature.exponent(curvature.plan * direction)
+        answer = curvature.lifted(curvature.exponent(curvature.change(direction)))
+        image = (1 + limits.margin) * direction - answer
         bend = inner(direction, image)
         length = taken = energy * jnp.sign(bend) * inverse(abs(bend))
         cut = state.cut
@@ -142,10 +165,10 @@ def solve(curvature: Curvature, rhs: Float[Array, "m n"], limits: Limits) -> Ste
             cut=cut,
         )
 
-    rhs = curvature.centred(rhs, jnp.greater(limits.max_steps, 0))
+    rhs = curvature.centred(curvature.lifted(rhs), jnp.greater(limits.max_steps, 0))
     energy = inner(rhs, rhs)
     target = jnp.maximum(jnp.square(limits.rtol) * energy, jnp.square(limits.atol))
     counters = jnp.ones_like(energy), jnp.int32(0), jnp.asarray(False)
     end = while_loop(unfinished, step, _State(0 * rhs, rhs, rhs, energy, target, *counters))
     length = jnp.sqrt(inner(end.solution, end.solution))
-    return Step(curvature.plan * end.solution, length, solved(end) & ~end.cut, end.cut)
+    return Step(curvature.change(end.solution), length, solved(end) & ~end.cut, end.cut)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxcouple._costs.anchor import two_sum
 from jaxcouple._loops import when
-from jaxcouple._matching.problem.adjacency import Adjacency
+from jaxcouple._matching.problem.adjacency import Adjacency, Table
 from jaxcouple._matching.problem.graphs import Graphs
 
 
@@ -34,11 +34,12 @@ def _split(values: Array, terms: int) -> Split:
 
 def _product(a: Adjacency, b: Adjacency, plan: Array) -> Split:
     """A plan Bᵀ. Only the products of low parts round."""
-    a_high, a_low = (a.reweighted(part) for part in _split(a.weights, a.size))
-    b_high, b_low = (b.reweighted(part) for part in _split(b.weights, b.size))
-    high, low = _split(plan, a.size)
+    m, n = plan.shape
+    a_high, a_low = (a.reweighted(part) for part in _split(a.weights, m))
+    b_high, b_low = (b.reweighted(part) for part in _split(b.weights, n))
+    high, low = _split(plan, m)
     left, rest = a_high.left(high), a_high.left(low) + a_low.left(plan)
-    high, low = _split(left, b.size)
+    high, low = _split(left, n)
     return Split(b_high.right(high), b_high.right(low + rest) + b_low.right(left + rest))
 
 
@@ -55,4 +56,10 @@ def precise_gradient(graphs: Graphs, plan: Float[Array, "m n"]) -> Split:
     if graphs.similarity is not None:
         high, lost = two_sum(high, graphs.similarity)
         low += lost
+    if graphs.margins is not None:
+        (rows, cols), (m, n) = map(Table, graphs.margins), plan.shape
+        over_rows, over_cols = (Table(jnp.ones_like(plan, shape=(1, k))) for k in (m, n))
+        for part in (_product(rows, over_cols, plan), _product(over_rows, cols, plan)):
+            high, lost = two_sum(high, part.high)
+            low += lost + part.low
     return Split(*two_sum(high, low))

@@ -15,6 +15,7 @@ from jaxcouple._loops import when
 from jaxcouple._matching.fixed_point import curvature
 from jaxcouple._matching.fixed_point.curvature import Curvature, Limits
 from jaxcouple._matching.fixed_point.precise import Split, precise_gradient
+from jaxcouple._matching.fixed_point.soft_sides import Response, SoftCurvature, SplitScore
 from jaxcouple._matching.fixed_point.trust import Trust
 from jaxcouple._matching.loop import Iterate, Move, Stepper
 from jaxcouple._matching.problem.graphs import Graphs
@@ -64,19 +65,25 @@ class State(NamedTuple):
     stall: Stall
     status: Int[Array, ""]
 
-    def score(self, gradient: Array) -> Float[Array, "m n"]:
+    def score(self, gradient: Array, polytope: Polytope) -> Float[Array, "m n"]:
         """The gradient plus the potentials. It is small where the plan is not, and keeps digits."""
+        if polytope.soft is not None:  # `posed` then keeps them
+            return gradient
         return Anchor.of(*self.gauge).slack(-gradient, lambda f: f[:, None], lambda g: g) + self.low
+
+    def posed(self, score: Array, polytope: Polytope, method: Method, stop: Stopping) -> Posed:
+        """The problem that gives a direction."""
+        if polytope.soft is not None:
+            given = SplitScore(score, maximize=True, low=self.low)
+            return Posed(
+                KL(), Arguments(given, polytope.soft.rows, polytope.soft.cols, method, stop)
+            )
+        sides = Plain(polytope.p), Plain(polytope.q)
+        return Posed(KL(), Arguments(Entries(score, maximize=True), *sides, method, stop))
 
 
 def _accuracy(error: Array, tol: Array) -> Array:
     return jnp.maximum(_INEXACT * error, _TIGHTEST * tol)
-
-
-def softassign_of(score: Array, polytope: Polytope, method: Method, stop: Stopping) -> Posed:
-    """The problem that gives a direction."""
-    sides = Plain(polytope.p), Plain(polytope.q)
-    return Posed(KL(), Arguments(Entries(score, maximize=True), *sides, method, stop))
 
 
 @dataclass(frozen=True)
@@ -89,6 +96,7 @@ class Relaxation(Stepper):
     beta: Array
     method: Method
     max_iter: Array
+    cancelled: Array | None = None  # the size of terms that may have cancelled in the gradient
 
     def prepare(self, polytope: Polytope, plan: Array, warm: bool, tol: Array) -> State:
         p, q, zero, no = polytope.p, polytope.q, jnp.zeros_like(self.beta), jnp.asarray(False)
@@ -108,25 +116,47 @@ class Relaxation(Stepper):
         )
 
     def direction(self, score: Array, polytope: Polytope, state: State) -> tuple[Array, State]:
-        (f, g), warm = state.gauge, state.warm
-        gauge = Sides(f + finite(warm.f), g + finite(warm.g))
-        warm = warm._replace(f=warm.f - (gauge.row - f), g=warm.g - (gauge.col - g))
+        (f, g), gauge, warm = state.gauge, state.gauge, state.warm
+        if polytope.soft is None:
+            gauge = Sides(f + finite(warm.f), g + finite(warm.g))
+            warm = warm._replace(f=warm.f - (gauge.row - f), g=warm.g - (gauge.col - g))
         state, stop = state._replace(gauge=gauge), Stopping(state.accuracy, jnp.int32(_STEPS))
-        posed = softassign_of(state.score(score), polytope, self.method, stop)
+        posed = state.posed(state.score(score, polytope), polytope, self.method, stop)
         problem, start = posed.problem(self.beta)
         end = solve(self.method, problem, start._replace(warm=warm), stop)
         plan = posed.mass * end.plan(problem).todense()
         return plan, state._replace(solution=end, warm=end.warm(problem))
 
+    def _response(self, polytope: Polytope, state: State, direction: Array) -> Response | None:
+        if polytope.soft is None:
+            return None
+        # Only the problem's marginals are read, so any score will do.
+        posed = state.posed(
+            direction, polytope, self.method, Stopping(state.accuracy, self.max_iter)
+        )
+        return Response.at(posed, self.beta, state.solution, direction)
+
+    def curvature(
+        self, graphs: Graphs, polytope: Polytope, state: State, direction: Array
+    ) -> Curvature:
+        """At the state's last direction."""
+        if (response := self._response(polytope, state, direction)) is None:
+            return Curvature(graphs, direction, self.beta)
+        return SoftCurvature(graphs, direction, self.beta, response)
+
     def _rounding(self, move: Move) -> Array:
         """The error that the rounding of a plain gradient can cause."""
         plan, gradient, *_ = move.start
         typical = (plan * jnp.abs(gradient)).sum() / move.polytope.mass()
+        if self.cancelled is not None:
+            typical += self.cancelled
         return jnp.finfo(plan.dtype).eps * self.beta * typical
 
     def decide(self, move: Move, state: State, tol: Array) -> tuple[Array, Bool[Array, ""], State]:
         polytope, (plan, _, _, steps, _) = move.polytope, move.start
-        marginals = distance(Sides(plan.sum(1), plan.sum(0)), Sides(polytope.p, polytope.q))
+        response = self._response(polytope, state, plan + move.delta)
+        wanted = Sides(polytope.p, polytope.q) if response is None else response.wanted
+        marginals = distance(Sides(plan.sum(1), plan.sum(0)), wanted)
         error = jnp.maximum(move.share(), marginals / polytope.mass())
         eps, rounding = jnp.finfo(error.dtype).eps, self._rounding(move)
         stall = state.stall.after(error, _NOISE * (eps + _LEFT * rounding))
@@ -140,7 +170,8 @@ class Relaxation(Stepper):
         status = jnp.where(has_failed(inner), inner, status).astype(jnp.int32)
         finished = (status != Status.MAX_ITER) | (steps >= self.max_iter)
         # A step on a residual that may be all rounding would spoil a plan that has converged.
-        waiting, size = unsure & (error < tol + rounding), move.free_size(self.beta)
+        waiting = unsure & (error < tol + rounding)
+        size = move.free_size(self.beta, None if response is None else response.slopes(move))
         newton = state.trust.wants_newton(error, state.error, size) & ~finished & ~waiting
         state = state._replace(
             precise=blurred,
@@ -172,7 +203,7 @@ class Relaxation(Stepper):
     ) -> Iterate:
         """Newton's step; or, from a fixed point that turns out to be a saddle, a step away."""
         state, direction = plain.state, move.start.plan + move.delta
-        here, probing = Curvature(graphs, direction, self.beta), ~state.newton
+        here, probing = self.curvature(graphs, move.polytope, state, direction), ~state.newton
         key = jax.random.fold_in(jax.random.key(0), plain.steps)
         noise = jnp.sqrt(here.share) * jax.random.normal(key, direction.shape, direction.dtype)
         limits = Limits(

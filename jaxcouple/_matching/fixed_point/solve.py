@@ -13,7 +13,7 @@ from jaxcouple._arguments import KL_METHODS, KLMethod
 from jaxcouple._inputs import as_array, as_max_iter, as_method, as_tol, check_init
 from jaxcouple._matching.fixed_point import curvature
 from jaxcouple._matching.fixed_point.curvature import Curvature, Limits
-from jaxcouple._matching.fixed_point.relaxation import Relaxation, softassign_of
+from jaxcouple._matching.fixed_point.relaxation import Relaxation
 from jaxcouple._matching.loop import ascend
 from jaxcouple._matching.problem.graphs import Graphs
 from jaxcouple._matching.problem.polytope import Polytope
@@ -81,16 +81,21 @@ def fixed_point(
     graphs, polytope, beta, fault = pose(lax.stop_gradient(inputs))
     fault = jnp.where(graphs.finite() & (tol >= 0) & (max_iter >= 0), fault, Status.INVALID)
     budget = jnp.where(fault == NO_FAULT, max_iter, 0)
-    stepper = Relaxation(beta, method, budget)
     graphs, start = graphs.inspected(), polytope.start(init)
+    cancelled = None
+    if graphs.margins is not None:
+        cancelled = (start * abs(graphs.of_sums(start))).sum() / polytope.mass()
+    stepper = Relaxation(beta, method, budget, cancelled)
     state = stepper.prepare(polytope, start, warm=init is not None, tol=tol)
     end = ascend(graphs, polytope, stepper, start, state, tol, jnp.inf)
     status = jnp.where(fault == NO_FAULT, end.state.status, fault).astype(jnp.int32)
     failed, (f, g) = has_failed(status), end.state.gauge
-    score = end.state.score(end.gradient)
-    last_step = softassign_of(polytope.restrict(score), polytope, PSN(), Stopping(tol, max_iter))
+    score = end.state.score(end.gradient, polytope)
+    last_step = end.state.posed(polytope.restrict(score), polytope, PSN(), Stopping(tol, max_iter))
     softassigned = last_step.mass * end.state.solution.plan(last_step.problem(beta)[0]).todense()
-    invert = partial(_inverted, Curvature(graphs, softassigned, beta), failed)
+    invert = partial(
+        _inverted, stepper.curvature(graphs, polytope, end.state, softassigned), failed
+    )
 
     # A failed member's arithmetic may give NaN, which must not reach a shared parameter's gradient.
     inputs = held_where(failed, inputs)
@@ -100,7 +105,7 @@ def fixed_point(
     def direction(plan: Array) -> Coupling:
         """The last direction, with the derivatives of softassign(∇Φ(plan), β)."""
         moving = polytope.restrict(differentiated_as(score, graphs.gradient(plan)))
-        posed = softassign_of(moving, polytope, PSN(), Stopping(tol, max_iter))
+        posed = end.state.posed(moving, polytope, PSN(), Stopping(tol, max_iter))
         return posed.package(posed.problem(beta)[0], end.state.solution, beta, reciprocal(beta))
 
     plan = lax.custom_root(lambda x: x - direction(x).plan, end.plan, lambda _, x: x, invert)

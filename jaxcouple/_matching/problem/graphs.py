@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcouple._costs.stored.matrix import matmul
 from jaxcouple._loops import when
 from jaxcouple._matching.problem.adjacency import Adjacency, widened
 
@@ -21,6 +22,8 @@ class Graphs(NamedTuple):
     unit: Float[Array, ""] | float = 1.0  # the user's Φ over this one
     # With (x, y), the gradient gains x MBᵀ + y AM. That adds a constant to Φ of every permutation.
     blur: tuple[Array, Array] | None = None
+    # With symmetric (R, S), Φ gains ½ (rᵀRr + cᵀSc), where r and c are the plan's own sums.
+    margins: tuple[Float[Array, "m m"], Float[Array, "n n"]] | None = None
 
     def edges(self, plan: Float[Array, "m n"]) -> Float[Array, "m n"]:
         """The edges' part of ∇Φ: ½(AMBᵀ + AᵀMB)."""
@@ -35,7 +38,14 @@ class Graphs(NamedTuple):
             return (forward + product(self.a.transposed(), self.b.transposed())) / 2
 
         forward = product(self.a, self.b)
-        return both(forward) if self.directed is None else when(self.directed, both, forward)
+        edges = both(forward) if self.directed is None else when(self.directed, both, forward)
+        return edges if self.margins is None else edges + self.of_sums(plan)
+
+    def of_sums(self, plan: Float[Array, "m n"]) -> Float[Array, "m n"]:
+        """The part of that which `margins` add: Rr ⊕ Sc."""
+        assert self.margins is not None
+        rows, cols = map(matmul, self.margins, (plan.sum(1), plan.sum(0)))
+        return rows[:, None] + cols
 
     def gradient(self, plan: Float[Array, "m n"]) -> Float[Array, "m n"]:
         return self.edges(plan) if self.similarity is None else self.edges(plan) + self.similarity
@@ -43,6 +53,8 @@ class Graphs(NamedTuple):
     def value(self, plan: Float[Array, "m n"]) -> Float[Array, ""]:
         """Φ of a plan."""
         half = self.b.right(self.a.left(plan)) / 2
+        if self.margins is not None:
+            half += self.of_sums(plan) / 2
         return (plan * (half if self.similarity is None else half + self.similarity)).sum()
 
     def value_of_match(self, match: Int[Array, " n"]) -> Float[Array, ""]:

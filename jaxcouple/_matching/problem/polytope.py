@@ -9,6 +9,15 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._exact.rounding import shortfall
 from jaxcouple._numerics import finite, inverse
+from jaxcouple._problem.weights import GivenMarginal
+
+
+class SoftSides(NamedTuple):
+    """Marginals of which at least one is not exact. A fixed point may have them."""
+
+    rows: GivenMarginal
+    cols: GivenMarginal
+    total: Float[Array, ""]  # a mass that both allow, to start with
 
 
 class Polytope(NamedTuple):
@@ -18,6 +27,7 @@ class Polytope(NamedTuple):
     q: Float[Array, " n"]
     seeds: Int[Array, " m"] | None = None
     allowed: Bool[Array, "m n"] | None = None
+    soft: "SoftSides | None" = None
 
     def mass(self) -> Float[Array, ""]:
         """The mass that is free to move, or 1 if none is."""
@@ -40,6 +50,11 @@ class Polytope(NamedTuple):
 
     def start(self, plan: Float[Array, "m n"] | None) -> Float[Array, "m n"]:
         """The free mass placed as in an earlier plan, or evenly if there is none or it failed."""
+        if self.soft is not None:
+            shares = self.p[:, None] / self.mass() * (self.q * inverse(self.q.sum()))
+            even = self.soft.total * shares
+            plan = even if plan is None else jnp.where(jnp.isfinite(plan).all(), plan, even)
+            return jnp.where(self.free(), jnp.maximum(plan, 0), 0)
         if plan is None:
             return jnp.where(self.free(), self.p[:, None] / self.mass() * self.q, 0)
         return self.balanced(finite(plan))

@@ -1,0 +1,119 @@
+"""Gromov-Wasserstein with soft marginals, against its optimality conditions and differences."""
+
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+from scipy.special import kl_div
+
+import jaxcouple as jc
+from tests.helpers import INF, NAN, close, status
+
+rng = np.random.default_rng(0)
+X, Y = rng.random((6, 2)), rng.random((7, 2))
+A, B = cdist(X, X) + 0.1 * rng.random((6, 6)), cdist(Y, Y)  # the first is not symmetric
+P, Q = np.array([3, 2, 0, 4, 1, 2]) / 8, rng.uniform(0.2, 0.4, 7)
+FEATURES, ALPHA = cdist(X, Y), 0.7
+# The marginals, from the weights and one number.
+KINDS = {
+    "unbalanced": lambda p, q, rho: (jc.Relaxed(p, rho=rho), jc.Relaxed(q, rho=2 * rho), None),
+    "partial": lambda p, q, mass: (jc.AtMost(p), jc.AtMost(q), mass),
+}
+ARGS = A, B, FEATURES, P, Q, 0.9, 0.05
+
+
+def solve(kind, a, b, features, p, q, number, epsilon):
+    p, q, mass = KINDS[kind](p, q, number)
+    options = {"feature_cost": features, "alpha": ALPHA, "mass": mass}
+    return jc.gromov_wasserstein(a, b, p, q, epsilon=epsilon, **options)
+
+
+@cache
+def differentiated(kind):
+    """One program for each kind gives the gradients and the result."""
+
+    def loss(*args):
+        result = solve(kind, *args)
+        return (result.plan * jnp.cos(FEATURES * 9)).sum() + result.objective, result
+
+    compiled = jax.jit(jax.value_and_grad(loss, range(7), has_aux=True))
+    return lambda *args: compiled(*map(np.asarray, args))
+
+
+def result_of(kind, *args):
+    return differentiated(kind)(*args)[0][1]
+
+
+def stationary(result, epsilon, a=A, b=B):
+    """The plan has its formula, and `linear` is its loss. Gives its sums and the entropic value."""
+    plan, f, g = (
+        np.asarray(x, float) for x in (result.check().plan, *jax.tree.leaves(result)[1:3])
+    )
+    pairs = (a[:, None, :, None] - b[None, :, None, :]) ** 2
+    half = ALPHA * (np.einsum("ijkl,kl", pairs, plan) + np.einsum("klij,kl", pairs, plan)) / 2
+    exponent = (f[:, None] + g - 2 * half - (1 - ALPHA) * FEATURES) / epsilon
+    close(result.plan, np.outer(P, Q) * np.exp(np.where(P[:, None] > 0, exponent, 0)))
+    close(result.linear, loss := (plan * (half + (1 - ALPHA) * FEATURES)).sum())
+    return plan.sum(1), plan.sum(0), loss + epsilon * kl_div(plan, np.outer(P, Q)).sum()
+
+
+@pytest.mark.parametrize(("rho", "epsilon"), [(0.9, 0.05), (0.05, 0.02), (100.0, 0.002)])
+def test_unbalanced(rho, epsilon):
+    result = result_of("unbalanced", *ARGS[:5], rho, epsilon)
+    rows, cols, value = stationary(result, epsilon)
+    close(rows, P * np.exp(-result.row_potential / rho))
+    close(cols, Q * np.exp(-result.col_potential / (2 * rho)))
+    close(result.objective, value + rho * (kl_div(rows, P).sum() + 2 * kl_div(cols, Q).sum()), 1e-6)
+
+
+@pytest.mark.parametrize(("mass", "epsilon"), [(0.9, 0.05), (0.3, 0.002), (1.5, 0.02)])
+def test_partial(mass, epsilon):
+    result = result_of("partial", *ARGS[:5], mass, epsilon)
+    rows, cols, value = stationary(result, epsilon)
+    f, g = result.row_potential, result.col_potential
+    assert (rows <= P + 1e-8).all() and (cols <= Q + 1e-8).all() and (f <= 0).all()
+    close(f * (P - rows), 0)
+    close((g.max() - g) * (Q - cols), 0)
+    close(rows.sum(), mass)
+    close(result.objective, value)
+
+
+def test_semi_relaxed_in_float32_at_a_small_epsilon(float32):
+    a, b, free = np.float32(A), np.float32(B), jc.Relaxed(Q, rho=0.0)
+    result = jc.gromov_wasserstein(a, b, P, free, epsilon=2e-3, feature_cost=FEATURES, alpha=ALPHA)
+    rows, *_ = stationary(result, 2e-3, np.float64(a), np.float64(b))
+    close(rows, P, 2e-5)
+    close(result.col_potential, 0, 1e-6)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_gradients(kind):
+    run, rng = differentiated(kind), np.random.default_rng(1)
+    for k, gradient in enumerate(run(*ARGS)[1]):
+        move = ARGS[k] * rng.normal(size=np.shape(ARGS[k]))
+        ends = (run(*ARGS[:k], ARGS[k] + t * move, *ARGS[k + 1 :])[0][0] for t in (1e-4, -1e-4))
+        close((gradient * move).sum(), np.subtract(*ends) / 2e-4, 2e-5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "number", "fault"),
+    [
+        ("unbalanced", -1.0, jc.Status.INVALID),
+        ("unbalanced", NAN, jc.Status.INVALID),
+        ("unbalanced", INF, jc.Status.INFEASIBLE),  # the totals differ
+        ("partial", -1.0, jc.Status.INVALID),
+        ("partial", 1.6, jc.Status.INFEASIBLE),
+    ],
+)
+def test_faults(kind, number, fault):
+    (_, result), gradients = differentiated(kind)(*ARGS[:5], number, 0.05)
+    assert status(result) == fault and np.isnan(result.plan).all()
+    assert not any(np.any(gradient) for gradient in gradients)
+
+
+def test_mass_needs_two_capacities():
+    with pytest.raises(ValueError, match="not both AtMost"):
+        jc.gromov_wasserstein(A, B, jc.AtMost(), epsilon=1.0, mass=0.5)
