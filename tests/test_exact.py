@@ -34,8 +34,7 @@ def gap_tol(dtype):
 
 def solve(cost, p, q, method=METHODS["PSN"], tol=None, max_iter=100_000):
     """One compiled program for each shape, dtype and method."""
-    tol = gap_tol(jnp.asarray(1.0).dtype) if tol is None else tol
-    return under_jit(jc.exact_transport, cost, p, q, method=method, tol=tol, max_iter=max_iter)
+    return jc.exact_transport(cost, p, q, method=method, tol=tol, max_iter=max_iter)
 
 
 def certified(result, cost, p, q):
@@ -206,7 +205,7 @@ def test_a_single_row():
 
 def test_init():
     cold = solve(COST, P, Q)
-    entropic = under_jit(jc.entropic_transport, COST, P, Q, epsilon=1e-4)
+    entropic = jc.entropic_transport(COST, P, Q, epsilon=1e-4)
     for init in (cold, entropic):
         warm = under_jit(jc.exact_transport, COST, P, Q, init=init)
         certified(warm, COST, P, Q)
@@ -266,6 +265,7 @@ def test_few_sources_and_many_targets(dtype):
     certified(under_jit(jc.exact_transport, cost, p, q), cost, p, q)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("seed", range(3))
 def test_large_random_problems(dtype, seed):
     rng, n = np.random.default_rng(seed), 1024
@@ -279,6 +279,7 @@ def test_large_random_problems(dtype, seed):
         certified(jc.exact_transport(cost, p, q), cost, p, q)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", DOTMARK_CLASSES)
 def test_dotmark(dtype, data, name):
     cost, p, q = dotmark(data, name)

@@ -1,12 +1,13 @@
 """The four published matchers against their descriptions, mixed precision, and QAP."""
 
 import re
-from functools import cache, partial
+from functools import partial
 
 import jax
 import numpy as np
 import ot
 import pytest
+from scipy.optimize import quadratic_assignment
 
 import jaxcouple as jc
 from bench.graphs import qaplib
@@ -85,24 +86,22 @@ def test_mixed_precision_with_every_option(method):
     np.testing.assert_array_equal(result.match, np.r_[TRUTH[:66], [-1] * 4])
 
 
-@cache
-def _qap():
-    return jax.jit(jc.quadratic_assignment)
-
-
-def qap(flow, distance, linear_cost=None, seeds=(), size=20):
+def qap(flow, distance, linear_cost=None, seeds=(), effort=1.0, size=20):
     """On the padded problem, so that all share a compilation."""
     m, n = len(flow), len(distance)
-    return _qap()(
+    return under_jit(
+        jc.quadratic_assignment,
         padded(flow.astype(float), size),
         padded(distance.astype(float), size),
         linear_cost=padded(np.zeros((m, n)) if linear_cost is None else linear_cost, size),
         seeds=padded(np.array(seeds, int), size, -1),
+        effort=effort,
         row_mask=np.arange(size) < m,
         col_mask=np.arange(size) < n,
     )
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(("m", "seeds"), [(7, ()), (5, ()), (6, (2, -1, 0))])
 def test_qap_against_brute_force(m, seeds):
     for seed in range(3):
@@ -115,6 +114,7 @@ def test_qap_against_brute_force(m, seeds):
         close(result.objective, -brute_force(-2 * flow, distance, -linear_cost, seeds))
 
 
+@pytest.mark.optimised
 def test_no_swap_improves_a_qap_result():
     flow, distance = np.random.default_rng(0).integers(100, size=(2, 20, 20))
     result = qap(flow, distance)
@@ -122,6 +122,16 @@ def test_no_swap_improves_a_qap_result():
         match = np.array(result.match)
         match[[i, k]] = match[[k, i]]
         assert 2 * value(flow, distance, match) >= result.objective
+
+
+def test_effort_lengthens_the_search_of_a_quadratic_assignment(float32):
+    flow, distance = np.random.default_rng(0).integers(100, size=(2, 20, 20))
+    solve = partial(qap, flow, distance)
+    short, long = solve(effort=0.0), solve(effort=0.5)
+    starts = (dict(P0="randomized", rng=np.random.default_rng(seed)) for seed in range(16))
+    peer = min(quadratic_assignment(flow, distance, options=start).fun for start in starts)
+    assert long.objective == 2 * value(flow, distance, long.match) < min(short.objective, peer)
+    assert status(solve(effort=-1.0)) == status(solve(effort=INF)) == jc.Status.INVALID
 
 
 def test_unused_huge_entries_and_offsets_cost_a_qap_nothing():
@@ -137,6 +147,7 @@ def test_unused_huge_entries_and_offsets_cost_a_qap_nothing():
             assert 2 * value(flow, distance, result.match[:12]) <= 1.005 * plain.objective
 
 
+@pytest.mark.optimised
 def test_small_qaplib_instances(data):
     instances = [i for i in qaplib(data).values() if len(i.flow) <= 20]
     excess = [i.excess(np.asarray(qap(*i[:2]).match[: len(i.flow)])) for i in instances]

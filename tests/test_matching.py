@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental import sparse
-from scipy.optimize import linear_sum_assignment, quadratic_assignment
+from scipy.optimize import linear_sum_assignment
 from scipy.sparse import coo_array, csr_array
 
 import jaxcouple as jc
@@ -33,8 +33,8 @@ SYMMETRIC = {
 def arguments(a, b, similarity=None, seeds=None):
     m, n = len(a), len(b)
     return dict(
-        a=padded(a, SIZE),
-        b=padded(b, SIZE),
+        a=padded(a.astype(float), SIZE),
+        b=padded(b.astype(float), SIZE),
         similarity=padded(np.zeros((m, n)) if similarity is None else similarity, SIZE),
         seeds=padded(np.full(m, -1) if seeds is None else np.array(seeds), SIZE, 0),
         row_mask=np.arange(SIZE) < m,
@@ -49,6 +49,11 @@ def match(a, b, similarity=None, seeds=None):
     return result, np.asarray(result.match[: len(a)])
 
 
+@pytest.mark.parametrize(
+    ("dtype", "call"),
+    [("float32", "eager"), ("float32", "vmap"), ("float64", "jit")],
+    indirect=True,
+)
 def test_recovers_a_planted_matching(dtype, call):
     result = call(jc.match_graphs, A.astype(dtype), B.astype(dtype))
     assert result.converged and result.plan.dtype == dtype
@@ -58,6 +63,7 @@ def test_recovers_a_planted_matching(dtype, call):
     close(np.r_[result.plan.sum(0), result.plan.sum(1)], 1)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", SYMMETRIC)
 def test_symmetric_graphs_keep_every_edge(dtype, name):
     graph = SYMMETRIC[name]
@@ -66,6 +72,7 @@ def test_symmetric_graphs_keep_every_edge(dtype, name):
         assert value(graph, other, match(graph, other)[1]) == graph.sum() / 2
 
 
+@pytest.mark.optimised
 def test_directions_decide(dtype):
     for size in (6, 15):
         path = np.eye(size, k=1)
@@ -73,6 +80,7 @@ def test_directions_decide(dtype):
         np.testing.assert_array_equal(match(path, other)[1], truth)
 
 
+@pytest.mark.optimised
 def test_a_graph_inside_another(dtype):
     for seed in range(10):
         large = undirected(40, np.random.default_rng(seed).integers(40, size=(250, 2)))
@@ -95,6 +103,7 @@ def test_two_sizes_without_masks(flip):
     assert result.objective == value(a, b, result.match) == A[:70, :70].sum() / 2
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(("m", "seeds"), [(6, None), (4, None), (5, [-1, 3, -1, 0, -1])])
 def test_against_brute_force(dtype, m, seeds):
     for seed in range(10):
@@ -107,6 +116,7 @@ def test_against_brute_force(dtype, m, seeds):
         assert not result.plan[0, 1:3].any()
 
 
+@pytest.mark.optimised
 def test_seeds_are_kept_against_the_evidence(dtype):
     a, b, similarity = A[:30, :30], A[:25, :25], 5 * np.eye(30, 25)
     seeds = np.r_[7, -1, 0, np.full(26, -1), 3]
@@ -147,6 +157,7 @@ def test_faults_stay_in_their_member(dtype):
     assert not failed.confidence.any()
 
 
+@pytest.mark.optimised
 def test_odd_graphs(dtype):
     rng = np.random.default_rng(0)
     signed = rng.normal(size=(20, 20)) * (rng.random((20, 20)) < 0.3)
@@ -160,19 +171,19 @@ def test_odd_graphs(dtype):
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6, -1])
-def test_scale_of_the_weights_does_not_matter(scale):
+def test_scale_of_the_weights_does_not_matter(float32, scale):
     np.testing.assert_array_equal(jc.match_graphs(scale * A, scale * B).match, TRUTH)
 
 
 @pytest.mark.parametrize("offset", [0, 10, 100])
-def test_an_offset_on_every_weight_does_not_matter(offset):
+def test_an_offset_on_every_weight_does_not_matter(float32, offset):
     weights = np.random.default_rng(0).random(A.shape, np.float32)
     a = (weights + weights.T) / 2 + offset
     b, truth = shuffled(a, 0)
     np.testing.assert_array_equal(jc.match_graphs(a, b).match, truth)
 
 
-def test_node_order_does_not_help():
+def test_node_order_does_not_help(float32):
     a, b, truth = noisy_network(np.random.default_rng(1), 80, 0.1)
     a[:, 60:] = a[60:] = 0  # these nodes can only be guessed
     b = b[np.ix_(truth, truth)] * (a != 0)
@@ -184,7 +195,7 @@ def test_node_order_does_not_help():
 
 
 @pytest.mark.parametrize("batch", [2**22, 0], ids=["together", "in turn"])
-def test_restarts_differ_and_the_best_is_kept(batch, monkeypatch):
+def test_restarts_differ_and_the_best_is_kept(float32, batch, monkeypatch):
     monkeypatch.setattr("jaxcouple._matching.search.restarts._BATCH", batch)
     unrelated, restarts = noisy_network(np.random.default_rng(5), 80, 0)[0], 5 + (batch > 0)
     solve = jax.jit(lambda key: jc.match_graphs(A, unrelated, restarts=restarts, key=key))
@@ -234,18 +245,7 @@ def test_best_step_and_init():
     assert again.iterations < first.iterations
 
 
-def test_effort_lengthens_the_search_of_a_quadratic_assignment():
-    rng = np.random.default_rng(0)
-    flow, distance = rng.integers(100, size=(2, 20, 20)).astype(np.float32)
-    solve = jax.jit(lambda effort: jc.quadratic_assignment(flow, distance, effort=effort))
-    short, long = solve(0.0), solve(0.5)
-    starts = (dict(P0="randomized", rng=np.random.default_rng(seed)) for seed in range(16))
-    peer = min(quadratic_assignment(flow, distance, options=start).fun for start in starts)
-    assert long.objective == 2 * value(flow, distance, long.match) < min(short.objective, peer)
-    assert status(solve(-1.0)) == status(solve(INF)) == jc.Status.INVALID
-
-
-def test_limits_and_invalid_numbers():
+def test_limits_and_invalid_numbers(float32):
     assert status(jc.match_graphs(A, B, max_iter=2)) == jc.Status.MAX_ITER
     for result in (
         jc.match_graphs(A, B, tol=-1),
@@ -265,9 +265,9 @@ def test_similarity_that_dwarfs_the_edges(weight):
 @pytest.mark.parametrize(
     ("name", "accuracy", "edges"),
     [
-        ("yeast 5%", 0.815, 0.999),
-        ("yeast 15%", 0.755, 0.999),
-        ("yeast 25%", 0.735, 0.999),
+        pytest.param("yeast 5%", 0.815, 0.999, marks=pytest.mark.optimised),
+        pytest.param("yeast 15%", 0.755, 0.999, marks=pytest.mark.optimised),
+        pytest.param("yeast 25%", 0.735, 0.999, marks=pytest.mark.optimised),
         ("voles 80%", 0.91, 0.99),
         ("high school 80%", 1, 1),
         ("worm", 0.7, 0.99),

@@ -6,25 +6,20 @@ import pytest
 
 import jaxcouple as jc
 from bench.problems import DOTMARK_CLASSES, dotmark
-from tests.helpers import (
-    INF,
-    close,
-    problem,
-    solved,
-    status,
-    uniform,
-)
+from tests.helpers import INF, close, eager, problem, solved, status, under_vmap, uniform
 
 COST, P, Q = problem(30, 40)
 METHODS = [jc.PSN(), jc.Sinkhorn(), jc.IPEOT(), jc.Unrolled(steps=500)]
 
 
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
-def test_agrees_with_pot(dtype, call, method):
+def test_agrees_with_pot(dtype, method):
+    """Alone, and in a jitted batch."""
     expected = ot.sinkhorn(P, Q, COST, 0.01, stopThr=1e-13, numItermax=100_000)
-    result = call(jc.entropic_transport, COST, P, Q, epsilon=0.01, method=method)
-    solved(result, P, Q)
-    close(result.plan, expected)
+    for call in (eager, under_vmap):
+        result = call(jc.entropic_transport, COST, P, Q, epsilon=0.01, method=method)
+        solved(result, P, Q)
+        close(result.plan, expected)
 
 
 @pytest.mark.parametrize("method", METHODS[:3], ids=lambda method: type(method).__name__)
@@ -72,8 +67,8 @@ def test_weights_over_many_orders(dtype, transport, seed):
 
 @pytest.mark.parametrize("transport", [jc.entropic_transport, jc.quadratic_transport])
 def test_a_long_chain_of_forced_pairs(dtype, transport):
-    result = transport(np.where(np.tri(30, k=-1), INF, COST[:, :30]), epsilon=1.0)
-    solved(result, uniform(30), uniform(30))
+    p, q = uniform(30), np.r_[uniform(30), np.zeros(10)]
+    solved(transport(np.where(np.tri(30, 40, k=-1), INF, COST), p, q, epsilon=1.0), p, q)
 
 
 @pytest.mark.parametrize("shape", [(20_000, 3), (3, 20_000)])
@@ -82,6 +77,7 @@ def test_long_float32_sums_do_not_drift(shape):
     solved(result, uniform(shape[0]), uniform(shape[1]))
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", DOTMARK_CLASSES)
 def test_dotmark(data, dtype, name):
     cost, p, q = dotmark(data, name)
