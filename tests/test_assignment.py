@@ -191,7 +191,7 @@ def test_nested_batches_under_strict_rules():
     costs[1] += 9 * costs[1, :, :1]
     each = jax.vmap(lambda cost, mask: jc.assign(cost, col_mask=mask), (None, 0))
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        batch = jax.jit(jax.vmap(each, (0, None)))(costs, cols)
+        batch = jax.device_get(jax.jit(jax.vmap(each, (0, None)))(costs, cols))
     for i, j in np.ndindex(3, 4):
         check(member(batch, (i, j)), costs[i], cols=cols[j])
 
@@ -224,5 +224,6 @@ def test_gradient_is_the_matching():
     cost = problem(24, 3)[0]
     expected = np.zeros_like(cost)
     expected[linear_sum_assignment(cost)] = 1
-    gradients = jax.vmap(jax.grad(lambda c: jc.assign(c).objective))(np.stack([cost, cost * NAN]))
+    slopes = jax.jit(jax.vmap(jax.grad(lambda c: jc.assign(c).objective)))
+    gradients = slopes(np.stack([cost, cost * NAN]))
     np.testing.assert_array_equal(gradients, [expected, 0 * expected])

@@ -78,13 +78,10 @@ def test_the_list_is_complete():
 @pytest.mark.parametrize("name", CALLS)
 def test_export(name):
     matrix = jax.ShapeDtypeStruct((128, 128), jnp.float32)  # large enough for assign's warm start
-    for function in (CALLS[name], jax.grad(CALLS[name])):
-        with jax.enable_x64(False):
-            exported = jax.export.export(jax.jit(function), platforms=("cpu", "cuda", "tpu"))(
-                matrix
-            )
-        program = exported.mlir_module()
-        products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
-        assert products or name in ("sdsn", "sample")
-        assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
-        assert "callback" not in program
+    both = jax.jit(jax.value_and_grad(CALLS[name]))
+    with jax.enable_x64(False):
+        program = jax.export.export(both, platforms=("cpu", "cuda", "tpu"))(matrix).mlir_module()
+    products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
+    assert products or name in ("sdsn", "sample")
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    assert "callback" not in program
