@@ -158,24 +158,26 @@ class Meshed(Cloud):
         direct = cast(Blocks, self._direct.kernel(anchor, beta))
         return Gaussian(served | empty, fast, direct)
 
-    def _inner(self, plan: OnMesh, anchor: Anchor | None) -> Float[Array, ""]:
+    def _measure(self, plan: OnMesh, anchor: Anchor | None) -> tuple[Array, Array, Array]:
+        """The sums, and ⟨plan, C − f ⊕ g⟩ from ‖x‖² + ‖y‖² − 2⟨x, y⟩."""
         (x, x_own), (y, y_own) = self.sides
         f, g = (-x_own, -y_own) if anchor is None else map(finite, self._excess(anchor))
-        left = jnp.vstack([jnp.square(x).sum(1) - f, jnp.ones_like(f), -2 * x.T])
-        right = jnp.vstack([jnp.ones_like(g), jnp.square(y).sum(1) - g, y.T])
-        left, right = held_where(~(plan.left > 0).any(), (left, right))
-        return (left * jax.vmap(plan.dot)(right)).sum(0).sum()
+        x, y, f, g = held_where(~(plan.left > 0).any(), (x, y, f, g))
+        (rows, cols), images = plan.sums(), jax.vmap(plan.dot, 1, 1)(y)
+        by_row = rows * (jnp.square(x).sum(1) - f) - 2 * (x * images).sum(1)
+        return rows, cols, by_row.sum() + (cols * (jnp.square(y).sum(1) - g)).sum()
 
     def inner(self, plan: Operator, anchor: Anchor | None = None) -> Float[Array, ""]:
         served, fast, direct = cast(Gaussian, plan)
         return either(
-            served, lambda: self._inner(fast, anchor), lambda: self._direct.inner(direct, anchor)
+            served,
+            lambda: self._measure(fast, anchor)[2],
+            lambda: self._direct.inner(direct, anchor),
         )
 
     def measure(self, plan: Operator) -> tuple[Array, Array, Array]:
         served, fast, direct = cast(Gaussian, plan)
-        return either(
-            served,
-            lambda: (*fast.sums(), jnp.maximum(self._inner(fast, None), 0)),
-            lambda: self._direct.measure(direct),
+        rows, cols, linear = either(
+            served, lambda: self._measure(fast, None), lambda: self._direct.measure(direct)
         )
+        return rows, cols, jnp.maximum(linear, 0)
