@@ -38,7 +38,7 @@ def _clouds(kind: str, size: int, share: float) -> tuple[np.ndarray, np.ndarray,
     return x.astype(np.float32), y.astype(np.float32), float(share * largest)
 
 
-def _blockwise(function: Callable[..., Any], x: Any, f: Any, y: Any, g: Any, epsilon: Any) -> Any:
+def blockwise(function: Callable[..., Any], x: Any, f: Any, y: Any, g: Any, epsilon: Any) -> Any:
     """`function` of each row of (f ⊕ g − C) / ε."""
     by_axis = y.T
 
@@ -54,7 +54,7 @@ def _log_sinkhorn(x: Any, y: Any, epsilon: Any, tol: Any) -> tuple[Any, Any]:
     """Two log-sum-exp passes a sweep. The change of g gives the error for nothing."""
 
     def transform(x: Any, y: Any, g: Any) -> Any:
-        sums = _blockwise(logsumexp, x, jnp.zeros(len(x)), y, g, epsilon)
+        sums = blockwise(logsumexp, x, jnp.zeros(len(x)), y, g, epsilon)
         return -epsilon * (sums - np.log(len(y)))
 
     def sweep(state: tuple) -> tuple:
@@ -70,7 +70,7 @@ def _log_sinkhorn(x: Any, y: Any, epsilon: Any, tol: Any) -> tuple[Any, Any]:
 def _log_sinkhorn_gradient(x: Any, y: Any, epsilon: Any, tol: Any) -> tuple:
     """By the envelope theorem, in one more pass."""
     f, g = _log_sinkhorn(x, y, epsilon, tol)
-    means = _blockwise(lambda logits: jnp.exp(logits) @ y / len(y), x, f, y, g, epsilon)
+    means = blockwise(lambda logits: jnp.exp(logits) @ y / len(y), x, f, y, g, epsilon)
     return f, g, 2 * (x - means) / len(x)
 
 
@@ -132,7 +132,7 @@ def _cloud_error(case: tuple, output: tuple) -> tuple[float, str]:
     with jax.enable_x64():
         x, y, f, g = (jnp.asarray(a, float) for a in (x, y, f, g))
         errors = (
-            jnp.abs(_blockwise(lambda logits: jnp.exp(logits).mean(), *sides, epsilon) - 1).mean()
+            jnp.abs(blockwise(lambda logits: jnp.exp(logits).mean(), *sides, epsilon) - 1).mean()
             for sides in ((x, f, y, g), (y, g, x, f))
         )
         return float(sum(errors)), f"{peak / 1e9:.2f} GB"

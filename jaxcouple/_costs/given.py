@@ -33,8 +33,8 @@ _LARGE = 2**24
 _BLOCK, _LEAST_HEIGHT = 2**20, 16
 # Taller blocks sum their columns slowly. That is the lesser cost only under this many entries.
 _MOST_HEIGHT, _LEAST_BLOCK = 128, 2**16
-# Landmarks: the most, their largest share of the rows, and the most entries of their kernel.
-_LANDMARKS, _LANDMARK_SHARE, _LANDMARK_ENTRIES = 512, 16, 2**26
+# Landmarks: the most, and their largest share of the rows.
+_LANDMARKS, _LANDMARK_SHARE = 512, 16
 # In more dimensions, so few landmarks do not cover a cloud.
 _COVERED = 6
 _ADVICE = "Only entropic_transport, quadratic_transport and exact_transport take such a cost."
@@ -226,10 +226,10 @@ class Points(Given):
         return Cloud(a, b, p > 0, q > 0, fitted, valid, height, tiles=self.tiles)
 
     def posed(self, p: Array, q: Array) -> Cost:
-        cloud, (m, n) = self.cloud(p, q), self.shape
+        cloud, m = self.cloud(p, q), len(self.x)
         if self.height is None:
             return cloud.stored()
-        count = min(_LANDMARKS, m // _LANDMARK_SHARE, _LANDMARK_ENTRIES // n)
+        count = min(_LANDMARKS, m // _LANDMARK_SHARE)
         if self.x.shape[1] > _COVERED or count < _LANDMARK_SHARE:
             return cloud
         points = lax.stop_gradient((cloud.x.coordinates, p))

@@ -20,6 +20,9 @@ from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._numerics import finite, nan_where
 from jaxcouple._sharding import shards
 
+# The height of a block whose rows have only a few hundred entries.
+_SHORT_ROWS = 512
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -96,6 +99,16 @@ class Cloud:
 
     def kernel(self, anchor: Anchor, beta: Array) -> Operator:
         return self._blocks.then(Slack(anchor, beta, exponential=True))
+
+    def to_rows(self, index: Array, anchor: Anchor, beta: Array) -> Blocks:
+        """The transpose of some rows of the kernel."""
+        x, rows, row, shift = jax.tree.map(
+            lambda a: a[index], (self.x, self.rows, anchor.row, anchor.shift)
+        )
+        y = jax.tree.map(jnp.transpose, x)
+        costs = Costs((self.y, self.cols), y, rows, self.metric, not self.swapped)
+        step = Slack(Anchor(row, anchor.col, shift).T, beta, exponential=True)
+        return Blocks(costs, (step,), _SHORT_ROWS)
 
     def slack(self, anchor: Anchor, beta: Array) -> Blocks:
         return self._blocks.then(Slack(anchor, beta, exponential=False))

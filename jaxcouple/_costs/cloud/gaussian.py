@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jaxcouple._costs.base import ByCol, ByRow
 from jaxcouple._costs.cloud.blocks import Blocks
 from jaxcouple._costs.cloud.quadrature import Mesh
-from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._loops import in_any_member
 
 T = TypeVar("T")
@@ -111,10 +110,6 @@ class Gaussian(NamedTuple):
 
     def astype(self, dtype: DTypeLike) -> "Gaussian":
         return self
-
-    def take(self, index: Array) -> Matrix:
-        """Some rows, stored."""
-        return self.direct.take(index)
 
     def sampler(self, transposed: bool) -> Callable[[Array, Array], Array]:
         return self.direct.sampler(transposed)
