@@ -31,7 +31,7 @@ _ROUGHEST = 1e-4
 # A cloud is stretched by at most this factor, since one may have no width at all.
 _STRETCH = 8.0
 # The log of the room that a kernel leaves for its scalings.
-_SCALINGS = 16.0
+_SCALINGS = 8.0
 
 
 class Side(NamedTuple):
