@@ -23,6 +23,8 @@ nav:
       - notebooks/sweep.md
       - notebooks/alignment.md
       - notebooks/exact.md
+      - notebooks/colours.md
+      - notebooks/bridge.md
   - benchmarks.md
   - design.md
   - api.md

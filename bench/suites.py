@@ -10,6 +10,7 @@ import jaxcouple as jc
 from bench import (
     alignment,
     batched_assignment,
+    colours,
     everyday,
     exact,
     gromov,
@@ -254,5 +255,6 @@ SUITES = {
         *gromov.SUITES,
         *exact.SUITES,
         *large.SUITES,
+        colours.colours,
     )
 }

@@ -119,6 +119,21 @@ def test_results_on_an_explicit_mesh_are_sharded_like_the_rows():
         close(result.plan.T @ x, np.asarray(dense.plan).T @ X)
 
 
+def test_a_large_cloud_sends_tiles_and_columns():
+    x, y = np.random.default_rng(0).random((2, 10_000, 2))
+    y, some = y[:8000] ** 2, slice(None, None, 500)
+    solve = jax.jit(lambda x: jc.entropic_transport(jc.PointCloud(x, y), epsilon=0.1, tol=1e-4))
+    sharded = split(x, mesh_of(AxisType.Explicit))
+    program = solve.lower(sharded).compile()
+    result = program(sharded).check()
+    assert result.plan._operator.whole.served and largest_message(program) <= len(y) + 1
+    f, g, images = jax.device_get((result.row_potential, result.col_potential, result.plan @ y))
+    rows = np.exp((f[some, None] + g - cdist(x[some], y, "sqeuclidean")) / 0.1) / len(y)
+    cols = np.exp((f[:, None] + g[some] - cdist(x, y[some], "sqeuclidean")) / 0.1) / len(x)
+    close(len(x) * images[some], rows @ y, 1e-4)
+    close(cols.sum(0), 1, 1e-3)
+
+
 def test_a_batch_under_shard_map():
     (function, _, _), mesh = CASES["batch"], mesh_of(AxisType.Explicit)
     specs = dict(mesh=mesh, in_specs=P("rows"), out_specs=P("rows"))

@@ -47,7 +47,9 @@ class PointCloud:
     """The cost between two sets of points, computed in blocks unless it is small.
 
     Transport functions take it in place of a matrix, and return the plan as a `Plan`. Results are
-    differentiable in the points, and in whatever a cost function closes over.
+    differentiable in the points, and in whatever a cost function closes over. For the squared
+    distance in up to three dimensions, entropic transport between large clouds takes linear time
+    unless ε is small.
 
     Attributes:
         x: m points, as an m×d array. The result has its dtype.
@@ -55,7 +57,8 @@ class PointCloud:
         cost: "sqeuclidean", "euclidean", "cosine", or a JAX function of two points that returns a
             scalar. Each call traces the function, and compiles again if its operations changed.
         block_size: The rows of the cost to make at once. By default a block fits a CPU's cache,
-            and a cost of up to about two million pairs is stored, which is faster. It is static.
+            and a cost of up to about two million pairs is stored, which is faster. It is static,
+            and giving it makes every pass go over all pairs.
 
     Example:
         >>> import jax.numpy as jnp
