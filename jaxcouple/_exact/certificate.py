@@ -22,7 +22,7 @@ from jaxcouple._solvers.solution import RUNNING
 # An optimum under this share of the typical cost counts as that much, so that 0 can be certified.
 LEAST_VALUE = 1e-3
 # By dtype, the marginal error that counts as rounding. A plan with more proves nothing.
-_FEASIBLE = {"float32": 4e-6, "float64": 1e-12}
+FEASIBLE = {"float32": 4e-6, "float64": 1e-12}
 # No path gets its marginal error reliably under this many roundings.
 _FLOOR = 8
 # A gap within this factor of the tolerance should meet it at the next stage.
@@ -96,7 +96,7 @@ def certify(
         imbalance = distance(Sides(*plan.sums()), Sides(p, q))
         error = jnp.maximum(gap / jnp.maximum(value, LEAST_VALUE * typical), imbalance)
 
-        met = (error <= tol) & (imbalance <= _FEASIBLE[p.dtype.name]) & ~has_failed(status)
+        met = (error <= tol) & (imbalance <= FEASIBLE[p.dtype.name]) & ~has_failed(status)
         status = jnp.where(status == Status.CONVERGED, Status.STALLED, status)
         status = jnp.where((status == RUNNING) & ended(search.position), Status.MAX_ITER, status)
         status = jnp.where(met, Status.CONVERGED, status).astype(jnp.int32)

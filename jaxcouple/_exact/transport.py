@@ -1,5 +1,6 @@
 """`exact_transport`: pose the problem, certify a plan, and package it."""
 
+from functools import partial
 from typing import cast
 
 import jax
@@ -17,11 +18,13 @@ from jaxcouple._exact.finish import FinishedPath
 from jaxcouple._exact.ipot import IPOT, ProximalPath
 from jaxcouple._exact.path import Path
 from jaxcouple._exact.scale import typical_cost
+from jaxcouple._exact.spare import price, solve_padded
 from jaxcouple._exact.stages import NewtonPath
 from jaxcouple._exact.vertex import Tolerance
 from jaxcouple._inputs import Values
 from jaxcouple._linear.sparsified import sparse_width
 from jaxcouple._numerics import differentiated_as, finite
+from jaxcouple._problem.capped import AtMost, WithMass
 from jaxcouple._problem.kl import KL
 from jaxcouple._problem.start import Cold, Warm
 from jaxcouple._results import Coupling, has_failed, voided
@@ -38,9 +41,10 @@ _WORST_GAP = 100.0
 
 def exact_transport(
     cost: Values | PointCloud | Grid,
-    p: Values | None = None,
-    q: Values | None = None,
+    p: Values | AtMost | None = None,
+    q: Values | AtMost | None = None,
     *,
+    mass: ArrayLike | None = None,
     method: PSN | IPOT | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
@@ -61,6 +65,9 @@ def exact_transport(
             4096 × 4096 pairs, which is stored.
         p: Row weights; a 0 masks its row. With neither `p` nor `q`, both are uniform probabilities.
         q: Column weights, with the same total. If only one is given, the other is uniform.
+            Either may be `AtMost`.
+        mass: The plan's total, when both sides are `AtMost`. With g's largest entry λ, the lower
+            bound then gains λ (mass − Σq).
         method: `PSN()` (the default) or `IPOT()`.
         tol: The bound on the result's `error`: 1e-3 in float32 and 1e-6 in float64 by default.
         max_iter: The most sweeps and Newton steps to take on the whole matrix.
@@ -75,7 +82,7 @@ def exact_transport(
     """
     given = as_cost(cost)
     tol = _DEFAULT_TOL[given.dtype.name] if tol is None else tol
-    asked = Arguments.of(given, p, q, (PSN, IPOT), method, tol, max_iter, init)
+    asked = Arguments.of(given, p, q, (PSN, IPOT), method, tol, max_iter, init, (AtMost,), mass)
     instead = "entropic_transport with a small epsilon"
     return _exact_transport(asked._replace(given=given.stored("exact_transport", instead)))
 
@@ -130,7 +137,9 @@ def _feasible(cost: Dense, p: Array, q: Array, g: Array) -> tuple[Array, Array]:
 
 @compiled
 def _exact_transport(asked: Arguments) -> Coupling:
-    (rounded, _, error, iterations, status), f, g = _solve(lax.stop_gradient(asked))
+    balanced = asked.rows._hard() and asked.cols._hard()
+    solve = _solve if balanced else partial(solve_padded, solve=_solve)
+    (rounded, _, error, iterations, status), f, g = solve(lax.stop_gradient(asked))
     posed, failed = Posed(KL(), asked), has_failed(status)
 
     p, q, mass = (jnp.where(failed, 0, value) for value in posed.weights[:3])
@@ -138,6 +147,8 @@ def _exact_transport(asked: Arguments) -> Coupling:
     plan, presented = asked.given.presented(plan, failed, *posed.weights[:2])
     linear = posed.cost.inner(plan)
     bound = mass * ((finite(f) * p).sum() + (finite(g) * q).sum())
+    if isinstance(asked.cols, WithMass):
+        bound += price(asked, g, q) * (jnp.where(failed, 0, asked.cols.mass) - mass * q.sum())
     linear = differentiated_as(linear, linear + bound)
     result = Coupling(
         plan=presented,

@@ -1,0 +1,170 @@
+"""Exact transport under capacities, as a balanced problem with a spare row and a spare column.
+
+The spare lines take what the others leave unused, at no cost. That problem's certificate is
+relative to its own mass and cost, so the plan is certified again for the problem that was asked.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxcouple._arguments import Arguments
+from jaxcouple._costs.given import Entries
+from jaxcouple._costs.stored.dense import Dense
+from jaxcouple._costs.stored.matrix import Matrix
+from jaxcouple._coupling import Posed
+from jaxcouple._exact.certificate import FEASIBLE, LEAST_VALUE, Certificate
+from jaxcouple._exact.scale import typical_cost
+from jaxcouple._loops import while_loop
+from jaxcouple._numerics import finite, inverse
+from jaxcouple._problem.base import Problem, Sides
+from jaxcouple._problem.capped import WithMass
+from jaxcouple._problem.kl import KL
+from jaxcouple._problem.weights import Plain
+from jaxcouple._results import Potentials, Status, has_failed
+from jaxcouple._solvers.driver import Stopping
+from jaxcouple._solvers.solution import RUNNING
+
+# A capacity is cut to this many times the most that can move, or it would swamp the other weights.
+_AMPLE = 2.0
+# The balanced problem is asked for this share of the gap that seems to be needed, at most so often.
+_SHARE, _ATTEMPTS = 0.25, 4
+
+Solve = Callable[[Arguments], tuple[Certificate, Array, Array]]
+
+
+def _highest(potential: Array, weights: Array) -> Array:
+    return finite(potential.max(where=weights > 0, initial=-jnp.inf))
+
+
+def price(asked: Arguments, g: Array, q: Array) -> Array | float:
+    """The multiplier of `mass`, which is the columns' cap; 0 without one."""
+    return _highest(g, q) if isinstance(asked.cols, WithMass) else 0.0
+
+
+class _Padded:
+    """The balanced problem, and the way back from its potentials."""
+
+    def __init__(self, asked: Arguments, problem: Problem) -> None:
+        self.asked, self.rows, self.cols = asked, problem.rows, problem.cols
+        (p, q), fixed = (problem.p, problem.q), isinstance(asked.cols, WithMass)
+        self.free = not (fixed or self.rows.hard or self.cols.hard)
+        self.given = cost = cast(Dense, asked.given.posed(p, q))
+        least, self.moved = cost.row_min(), jnp.maximum(self.rows.required, self.cols.required)
+        self.most = jnp.minimum(p.sum(), q.sum()) if self.free else self.moved
+
+        # The offsets that the marginals make constant are taken out, so that the gap keeps digits.
+        row, col = jnp.zeros_like(p), jnp.zeros_like(q)
+        if self.rows.hard:
+            row = finite(least)
+        elif not self.free:
+            col += finite(least.min() if fixed else cost.col_min(row))
+        self.offsets, self.cost = Sides(row, col), Dense(cost.entries - (row[:, None] + col))
+        self.cut = Sides(jnp.minimum(p, _AMPLE * self.most), jnp.minimum(q, _AMPLE * self.most))
+        self.totals = Sides(self.cut.row.sum(), self.cut.col.sum())
+        self.total = self.totals.row + self.totals.col - self.moved
+
+    def arguments(self, stop: Stopping, init: Potentials) -> Arguments:
+        entries = jnp.pad(self.cost.entries, (0, 1)).at[-1, -1].set(0 if self.free else jnp.inf)
+        p = jnp.append(self.cut.row, jnp.maximum(self.totals.col - self.moved, 0))
+        q = jnp.append(self.cut.col, jnp.maximum(self.totals.row - self.moved, 0))
+        return Arguments(Entries(entries), Plain(p), Plain(q), self.asked.method, stop, init)
+
+    def start(self) -> Potentials:
+        (p, q), init = self.cut, self.asked.init
+        if init is None:
+            return Potentials.cold(p.size + 1, q.size + 1, p.dtype)
+        f, g = init.row_potential - self.offsets.row, init.col_potential - self.offsets.col
+        return Potentials(jnp.append(f, -price(self.asked, g, q)), jnp.append(g, 0), init.epsilon)
+
+    def potentials(self, padded: Potentials) -> Sides:
+        """Feasible potentials under their caps, where a line that was cut is at its cap."""
+        p, q = self.rows.weights, self.cols.weights
+        f, g = padded.row_potential[:-1], padded.col_potential[:-1]
+        cap: Array | float
+        if self.rows.hard:
+            g, cap = g - _highest(g, q), 0.0
+        else:
+            t = padded.col_potential[-1] if self.free else -_highest(f, p)
+            cap = price(self.asked, g - t, q)
+            g = self.cost.col_min(jnp.where(self.cut.row < p, 0, jnp.minimum(f + t, 0)))
+        if not self.cols.hard:
+            if isinstance(self.asked.cols, WithMass):
+                cap = g.min(where=self.cut.col < q, initial=cap)
+            g = jnp.where(self.cut.col < q, cap, jnp.minimum(g, cap))
+        g = jnp.where(q > 0, finite(g), 0)
+        return Sides(self._transform(self.cost, g), g)
+
+    def _transform(self, cost: Dense, g: Array) -> Array:
+        """The largest f that keeps f ⊕ g ≤ C whatever the rounding, and keeps to its cap."""
+        f = cost.row_min(g)
+        f *= 1 - jnp.finfo(f.dtype).eps * jnp.sign(f)
+        return jnp.where(self.rows.weights > 0, f if self.rows.hard else jnp.minimum(f, 0), 0)
+
+    def restored(self, g: Array) -> Sides:
+        """The potentials for the user's cost."""
+        g += self.offsets.col
+        g = jnp.where(self.cols.weights > 0, g - 2 * jnp.finfo(g.dtype).eps * jnp.abs(g), 0)
+        return Sides(self._transform(self.given, g), g)
+
+    def gap(self, plan: Matrix, f: Array, g: Array) -> Array:
+        """The plan's cost less the dual's bound, with the rounding of both."""
+        cap, value = price(self.asked, g, self.cols.weights), self.cost.inner(plan)
+        terms = jnp.r_[f * self.rows.weights, (g - cap) * self.cols.weights, cap * self.moved]
+        return jnp.abs(value - terms.sum()) + jnp.finfo(f.dtype).eps * jnp.abs(terms).sum()
+
+    def imbalance(self, plan: Matrix) -> Array:
+        rows, cols = plan.sums()
+        total = 0 if self.free else jnp.abs(rows.sum() - self.moved)
+        return jnp.maximum(
+            sum(
+                jnp.maximum(sums - side.weights, side.hard * (side.weights - sums)).sum()
+                for side, sums in ((self.rows, rows), (self.cols, cols))
+            ),
+            total,
+        )
+
+
+class _Attempt(NamedTuple):
+    certificate: Certificate
+    g: Float[Array, " n"]
+    padded: Potentials
+    tol: Float[Array, ""]  # for the balanced problem
+    number: Int[Array, ""]
+
+
+def solve_padded(asked: Arguments, solve: Solve) -> tuple[Certificate, Array, Array]:
+    """What `solve` gives for plain marginals, where a side is `AtMost`."""
+    tol, max_iter = asked.stop
+    problem, (cold, _) = Posed(KL(), asked).problem(jnp.ones_like(tol))
+    padded, p, q = _Padded(asked, problem), problem.p, problem.q
+    least = finite(padded.cost.row_min())
+    reduced = padded.cost.reduced(least, finite(padded.cost.col_min(least)))
+    typical = typical_cost(reduced, reduced.spread(jnp.zeros_like(p), jnp.zeros_like(q)))
+
+    def attempt(last: _Attempt) -> _Attempt:
+        spent = last.certificate.iterations
+        inner, *ends = solve(padded.arguments(Stopping(last.tol, max_iter - spent), last.padded))
+        plan = Matrix(padded.total * inner.plan.entries[:-1, :-1])
+        reached = Potentials(ends[0], ends[1], jnp.zeros_like(tol))
+        f, g = padded.potentials(reached)
+        unit = jnp.maximum(reduced.inner(plan), LEAST_VALUE * padded.most * typical)
+        imbalance = padded.imbalance(plan)
+        error = jnp.maximum(padded.gap(plan, f, g) * inverse(unit), imbalance)
+
+        feasible = imbalance <= FEASIBLE[p.dtype.name] * padded.total
+        again = jnp.where(last.number + 1 < _ATTEMPTS, RUNNING, Status.STALLED)
+        status = jnp.where(inner.status == Status.CONVERGED, again, inner.status)
+        met = (error <= tol) & feasible & ~has_failed(status)
+        status = jnp.where(met, Status.CONVERGED, status).astype(jnp.int32)
+        tighter = _SHARE * inner.error * (tol / jnp.maximum(error, tol))
+        certificate = Certificate(plan, f, error, spent + inner.iterations, status)
+        return _Attempt(certificate, g, reached, tighter, last.number + 1)
+
+    status = jnp.where(has_failed(cold.status), cold.status, RUNNING)
+    nothing = Certificate(Matrix(0 * jnp.outer(p, q)), p, tol, jnp.int32(0), status)
+    start = _Attempt(nothing, q, padded.start(), _SHARE * tol, jnp.int32(0))
+    end = while_loop(lambda last: last.certificate.status == RUNNING, attempt, start)
+    return end.certificate, *padded.restored(end.g)
