@@ -60,7 +60,9 @@ def relaxed_error(problem: Transport, epsilon: float, rho: float, plan: Any) -> 
     f, g = _potentials(problem, epsilon, plan)
     t = rho / 2 * (logsumexp(-f / rho, b=p) - logsumexp(-g / rho, b=q))
     wanted = np.r_[p * np.exp(-(f + t) / rho), q * np.exp(-(g - t) / rho)]
-    return float(np.nan_to_num(np.abs(np.r_[plan.sum(1), plan.sum(0)] - wanted).sum(), nan=math.inf))
+    return float(
+        np.nan_to_num(np.abs(np.r_[plan.sum(1), plan.sum(0)] - wanted).sum(), nan=math.inf)
+    )
 
 
 def partial_error(problem: Transport, epsilon: float, mass: float, plan: Any) -> float:
@@ -92,14 +94,18 @@ def pot_relaxed(problem: Transport, epsilon: float, rho: float, method: str) -> 
 def our_partial(problem: Transport, epsilon: float | None, mass: float | None) -> Run:
     """Exact without `epsilon`."""
     cost, p, q = map(jnp.asarray, problem)
-    solve = jc.exact_transport if epsilon is None else partial(jc.entropic_transport, epsilon=epsilon)
+    solve = (
+        jc.exact_transport if epsilon is None else partial(jc.entropic_transport, epsilon=epsilon)
+    )
     sides = p if mass is None else jc.AtMost(p), jc.AtMost(q)
     return lambda tol: solve(cost, *sides, mass=mass, tol=tol).plan
 
 
 def our_balanced(problem: Transport, epsilon: float | None) -> Run:
     cost, p, q = map(jnp.asarray, problem)
-    solve = jc.exact_transport if epsilon is None else partial(jc.entropic_transport, epsilon=epsilon)
+    solve = (
+        jc.exact_transport if epsilon is None else partial(jc.entropic_transport, epsilon=epsilon)
+    )
     return lambda tol: solve(cost, p, q, tol=tol).plan
 
 
@@ -158,7 +164,9 @@ def capacities(data: Path | None) -> Iterator[Table]:
                     job("POT", peer, judge, compiled=False),
                     job("jaxcouple, balanced", partial(our_balanced, balanced, epsilon), plain),
                 ]
-        title = f"ε = {epsilon:g}, float64, to error" if epsilon else "Exact, float64, to a cost within"
+        title = (
+            f"ε = {epsilon:g}, float64, to error" if epsilon else "Exact, float64, to a cost within"
+        )
         yield Table(f"{title} {target:g}", jobs, peers=False, limit=LIMIT)
 
 

@@ -16,6 +16,10 @@ from jaxcouple._loops import when, while_loop
 from jaxcouple._numerics import inverse
 from jaxcouple._problem.base import Change
 
+# A full line that is nearly cut off from the rest can hold all the energy, and one step removes
+# that. So where there are such lines, the L1 residual must come within this many times `rtol`.
+_PLAIN = 3.0
+
 
 class _State(NamedTuple):
     solution: Array
@@ -30,14 +34,24 @@ def conjugate_gradients(
     precondition: Callable[[Array], Array],
     rhs: Array,
     accuracy: Accuracy,
+    watched: Array | None = None,
 ) -> Array:
-    """JAX's own spends two products on its zero start, and divides by curvatures of 0 or less."""
+    """JAX's own spends two products on its zero start, and divides by curvatures of 0 or less.
+
+    The plain residual of the `watched` unknowns has to fall too.
+    """
     guess = precondition(rhs)
     energy = (guess * rhs).sum()
     target = jnp.square(accuracy.rtol) * energy
 
     def unfinished(state: _State) -> Array:
-        return (state.energy > target) & (state.steps < accuracy.max_steps)
+        large = state.energy > target
+        if watched is not None:
+            now, first = (
+                jnp.abs(x).sum(where=watched & (guess != 0)) for x in (state.residual, rhs)
+            )
+            large |= (state.energy > 0) & (now > _PLAIN * accuracy.rtol * first)
+        return large & (state.steps < accuracy.max_steps)
 
     def step(state: _State) -> _State:
         image = product(state.direction)
@@ -69,8 +83,9 @@ class CG:
     def solve(self, build: Callable[[bool], System], rhs: Change, accuracy: Accuracy) -> Change:
         system = build(True)
         product, precondition = system.schur(), system.restricted(self.preconditioner)
+        watched = None if system.slacks.col is None else ~system.slacks.col.lines
         return system.eliminated(
-            rhs, lambda rhs: conjugate_gradients(product, precondition, rhs, accuracy)
+            rhs, lambda rhs: conjugate_gradients(product, precondition, rhs, accuracy, watched)
         )
 
 

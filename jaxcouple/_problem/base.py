@@ -141,12 +141,12 @@ class Slacks(NamedTuple):
         pairs = zip(self, other, strict=True)
         return jnp.stack([(a.lines & ~b.lines).any() for a, b in pairs if a and b]).any()
 
-    def closed(self, step: Change, share: ArrayLike = 1.0) -> Change:
-        """The step, and a share of the one that takes the slack lines to their caps."""
+    def closed(self, step: Change) -> Change:
+        """The step, and the one that takes the slack lines to their caps."""
         row, col = step
         if self.row is not None and row is not None:
-            row += share * self.row.closing()
-        return Change(row, col if self.col is None else col + share * self.col.closing())
+            row += self.row.closing()
+        return Change(row, col if self.col is None else col + self.col.closing())
 
     def projected(self, step: Change) -> Change:
         """The step, cut where it would pass a cap."""

@@ -145,6 +145,11 @@ class Capped(NamedTuple):
         return self.level
 
 
+class _Climb(NamedTuple):
+    cap: Float[Array, ""]
+    previous: Float[Array, ""]
+
+
 class _Fill(NamedTuple):
     lines: Bool[Array, " k"]
     rise: Float[Array, ""]
@@ -172,35 +177,44 @@ class Partial(NamedTuple):
     def risen(self, heights: Array) -> Array:
         return self.highest(heights)
 
-    def _sorted(self, potential: Array) -> tuple[Array, Array, Array]:
-        """The potentials in order, their weights, and the mass that the lines before each leave.
-
-        Mass that is left by rounding alone must not send the cap up to the outliers.
-        """
-        potential = jnp.where(self.weights > 0, potential, jnp.inf)
-        keys, weights = lax.sort(lax.stop_gradient((potential, self.weights)), num_keys=1)
-        enough = (1 - TOTALS_ROUNDINGS * jnp.finfo(keys.dtype).eps) * self.required
-        return keys, weights, lax.stop_gradient(enough) - jnp.append(0, jnp.cumsum(weights)[:-1])
+    def _enough(self) -> Array:
+        """Mass that is left by rounding alone must not send the cap up to the outliers."""
+        return (1 - TOTALS_ROUNDINGS * jnp.finfo(self.weights.dtype).eps) * self.required
 
     def threshold(self, potential: Array) -> Array:
-        keys, _, left = self._sorted(potential)
-        return finite(keys.max(where=(left > 0) & (keys < jnp.inf), initial=keys[0]))
+        potential = jnp.where(self.weights > 0, potential, jnp.inf)
+        keys, weights = lax.sort((potential, self.weights), num_keys=1)
+        before = jnp.append(0, jnp.cumsum(weights)[:-1])
+        return finite(keys.max(where=(before < self._enough()) & (keys < jnp.inf), initial=keys[0]))
+
+    def _level(self, potential: Array, cap: Array, total: Array, beta: Array) -> Array:
+        """The cap that gives this total, if the lines under `cap` are the full ones."""
+        tiny, slack = jnp.finfo(cap.dtype).tiny, (potential >= cap) & (potential < jnp.inf)
+        first = finite(lax.stop_gradient(potential).min(where=slack, initial=jnp.inf))
+        shares = jnp.exp(beta * (first - jnp.where(slack, potential, first)))
+        held = jnp.maximum((self.weights * shares).sum(where=slack), tiny)
+        left = jnp.maximum(total - self.weights.sum(where=potential < cap), tiny)
+        return first + divide(jnp.log(left) - jnp.log(held), beta)
 
     def cap(self, potential: Array, beta: Array) -> Array:
-        """Water-filling. Any set of full lines puts the cap too low, unless it is the right one."""
-        keys, weights, left = self._sorted(potential)
-        tiny, possible = jnp.finfo(keys.dtype).tiny, (left > 0) & (keys < jnp.inf)
-        logs = jnp.log(jnp.maximum(weights, tiny)) - lax.stop_gradient(beta) * keys
-        logs = jnp.maximum(logs, jnp.finfo(keys.dtype).min)
-        caps = jnp.log(jnp.maximum(left, tiny)) - lax.cumlogsumexp(logs, reverse=True)
-        first = keys[jnp.argmax(jnp.where(possible, caps, -jnp.inf))]
+        """Water-filling. Any other set of full lines gives too low a cap, which then climbs.
 
-        real = (self.weights > 0) & (potential < jnp.inf)
-        slack = real & (potential >= first)
-        left = self.required - self.weights.sum(where=real & ~slack)
-        shares = jnp.exp(-beta * (jnp.where(slack, potential, finite(first)) - finite(first)))
-        held = jnp.maximum((self.weights * shares).sum(where=slack), tiny)
-        return finite(first) + divide(jnp.log(jnp.maximum(left, tiny)) - jnp.log(held), beta)
+        From the last cap that takes a few steps, and a tenth of the time of a sort.
+        """
+        potential = jnp.where(self.weights > 0, potential, jnp.inf)
+        marginal, fixed, rate = lax.stop_gradient((self, potential, beta))
+        enough, zero = marginal._enough(), jnp.zeros_like(rate)
+
+        def overfull(cap: Array) -> Array:
+            return (marginal.weights.sum(where=fixed < cap) >= enough) & (enough > 0)
+
+        def climb(state: _Climb) -> _Climb:
+            return _Climb(marginal._level(fixed, state.cap, enough, rate), state.cap)
+
+        low = while_loop(overfull, lambda cap: 2 * cap - 1 / rate, zero)
+        start = _Climb(marginal._level(fixed, low, enough, rate), zero - jnp.inf)
+        end = while_loop(lambda state: state.cap > state.previous, climb, start)
+        return self._level(potential, end.previous, self.required, beta)
 
     def _filled(self, potential: Array, sums: Array, beta: Array) -> tuple[Array, Array]:
         """The slack lines and their sums, at the cap that the linear model makes the total ask for.

@@ -54,7 +54,7 @@ def line_search(dual: Dual, start: Point, step: Change, wanted: Array) -> Point:
     regulariser, bound = dual.problem.regulariser, dual.longest_step / start.error
     slacks = dual.slacks(start)
     if dual.problem.capped:
-        step = slacks.closed(step, 1 / start.error)
+        step = _scaled(1 / start.error, slacks.projected(slacks.closed(_scaled(start.error, step))))
     # A negligible column's step can be mostly rounding, and must not shorten that of the others.
     clipped = jnp.where(dual.negligible(start), jnp.clip(step.col, -bound, bound), step.col)
     step = step._replace(col=clipped)

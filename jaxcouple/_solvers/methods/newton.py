@@ -24,6 +24,8 @@ _CG_STEPS = 200
 _RIDGE = 8
 # Below this error, a step that gains less than `_SLOW` is being held back by float32 weights.
 _FINE, _SLOW = 1e-5, 0.5
+# A step that a cap has cut to under this share of the longest leaves a sweep nothing to repair.
+_SHORT = 1 / 16
 # The sparse system drops the entries under this share of their lines, per unit of error, which
 # keeps Newton's rate. If too many are left, it tries the second share, per √error.
 _DROPPED, _LAX = 0.01, 0.001
@@ -96,6 +98,9 @@ class NewtonSteps(StageSolver):
         # Once float32 has fallen short, the steps go on counting as slow.
         rate = jnp.where(accuracy.precise, 1, new.error / error)
         if dual.problem.capped:
-            blocked = dual.slacks(new).exceeds(dual.slacks(point)) & (new.error > _SLOW * error)
+            shifts = dual.problem.regulariser.shifts
+            length = jnp.abs(shifts(new.offsets).col - shifts(point.offsets).col).max()
+            short = (length < _SHORT * dual.longest_step) & (new.error > _SLOW * error)
+            blocked = short & dual.slacks(new).exceeds(dual.slacks(point))
             rate = jnp.where(blocked, BLOCKED, rate)
         return Iterate(new, state.steps + 1, rate)
