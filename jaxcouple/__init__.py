@@ -18,7 +18,6 @@ from jaxcouple._maps import (
     log_softassign,
     project_euclidean,
     project_kl,
-    sdsn,
     softassign,
     sparseassign,
 )
@@ -43,6 +42,7 @@ from jaxcouple._results import (
     Status,
 )
 from jaxcouple._sampling import sample
+from jaxcouple._sdsn import sdsn
 from jaxcouple._solvers.methods.ipeot import IPEOT
 from jaxcouple._solvers.methods.newton import Newton
 from jaxcouple._solvers.methods.psn import PSN

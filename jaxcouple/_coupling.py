@@ -94,7 +94,8 @@ class Posed:
             plan, presented = given.presented(plan, failed, p, q)
         rows, cols, linear = lax.stop_gradient(problem.cost).measure(lax.stop_gradient(plan))
         sums = lax.stop_gradient(Sides(rows / safe_mass, cols / safe_mass))
-        error = lax.stop_gradient(distance(sums, dual.wanted(offsets, sums)))
+        slacks = row_slack, col_slack = problem.slack(anchor, offsets, sums)
+        error = lax.stop_gradient(distance(sums, dual.wanted(offsets, sums, slacks)))
         error = with_quadrature(error, problem.cost, beta, 2 * sums.row.sum())
 
         if unrolled:
@@ -108,7 +109,6 @@ class Posed:
             objective += self.regulariser.constant(beta, mass, q)
         f, g = problem.potentials(anchor, offsets)
         gauge = problem.hard * (g * q).sum()
-        row_slack, col_slack = problem.slack(anchor, offsets, sums)
         result = Coupling(
             plan=presented,
             row_potential=jnp.where(p > 0, _at_cap(f + gauge + gain, row_slack), 0),

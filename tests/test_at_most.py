@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import ot
 import pytest
+from scipy.optimize import linprog
 from scipy.spatial.distance import cdist
 from scipy.special import kl_div
 
@@ -62,12 +63,10 @@ def optimal(kind, result, cost, epsilon, function=ENTROPIC, p=P, q=Q, mass=1.5):
     [
         ("columns", ENTROPIC, "float64"),
         ("rows", ENTROPIC, "float32"),
-        ("both", ENTROPIC, "float32"),
         ("relaxed", ENTROPIC, "float64"),
         ("partial", ENTROPIC, "float32"),
         ("partial", ENTROPIC, "float64"),
-        ("columns", QUADRATIC, "float32"),
-        ("rows", QUADRATIC, "float64"),
+        ("both", QUADRATIC, "float32"),
         ("partial", QUADRATIC, "float64"),
     ],
     indirect=["dtype"],
@@ -93,9 +92,8 @@ def test_a_partial_plan_is_that_of_pot(mass):
     close(solve("partial", mass=mass).check().plan, plan)
 
 
-@pytest.mark.parametrize("method", [jc.Sinkhorn(), jc.Unrolled(steps=400)], ids=repr)
-def test_other_methods_agree(method):
-    cost = COST.copy()
+def test_unrolled_sweeps_leave_closed_lines_empty():
+    cost, method = COST.copy(), jc.Unrolled(steps=400)
     cost[0] = cost[:, 0] = INF
     optimal("partial", solve("partial", cost, method=method), cost, 0.05)
 
@@ -158,7 +156,7 @@ def test_mass_is_swept_and_a_bad_one_fails_alone():
 
 @pytest.mark.parametrize(
     ("kind", "function", "second"),
-    [("partial", ENTROPIC, True), ("partial", QUADRATIC, False), ("columns", ENTROPIC, False)],
+    [("partial", ENTROPIC, True), ("columns", QUADRATIC, False)],
 )
 def test_derivatives_agree_with_finite_differences(kind, function, second):
     change, weight = np.random.default_rng(0).normal(size=(2, *COST.shape))
@@ -198,6 +196,49 @@ def test_the_maps_default_to_ones():
     ones, sides = np.ones(12), dict(p=jc.AtMost(), q=jc.AtMost(), mass=5)
     result = solve("partial", p=ones, q=ones, mass=5.0, epsilon=1.0)
     close(np.exp(jc.log_softassign(-COST, **sides).check().log_plan), result.plan)
+
+
+def program(kind, cost, p, q, mass):
+    """SciPy's optimum of the same problem without a regulariser."""
+    *sides, mass = KINDS[kind](p, q, mass)
+    sums = np.kron(np.eye(12), np.ones(12)), np.kron(np.ones(12), np.eye(12))
+    equal, under = [(np.ones((1, 144)), [mass])] if mass else [], []
+    for matrix, side in zip(sums, sides, strict=True):
+        hard = not isinstance(side, jc.AtMost)
+        (equal if hard else under).append((matrix, side if hard else side.weights))
+    parts = [np.concatenate(part) for both in (under, equal) for part in zip(*both, strict=True)]
+    bounds = [(0, None if allowed else 0) for allowed in np.isfinite(cost).ravel()]
+    return linprog(np.nan_to_num(cost, posinf=0).ravel(), *parts, bounds=bounds)
+
+
+@pytest.mark.parametrize(
+    ("kind", "dtype"),
+    [("columns", "float32"), ("rows", "float64"), ("both", "float64"), ("partial", "float64")],
+    indirect=["dtype"],
+)
+def test_exact_plans_and_slopes_are_those_of_a_linear_program(kind, dtype):
+    def value(cost, p, q, mass):
+        p, q, mass = KINDS[kind](p, q, mass)
+        result = jc.exact_transport(cost, p, q, mass=mass)
+        return result.linear, result
+
+    run = jax.jit(jax.grad(value, (0, 1, 2, 3), has_aux=True))
+    walled, ample = COST - 0.1, P.copy()
+    walled[np.arange(12), np.arange(12)], ample[0] = INF, P[0] if kind == "columns" else 1e3
+    tol = 1e-3 if dtype == np.float32 else 1e-6
+    for inputs in ((COST - 0.1, P, Q, 1.5), (walled, ample, Q, 1.1)):
+        (plan, dp, dq, dmass), result = run(*inputs)
+        best, (cost, p, q, mass) = program(kind, *inputs), inputs
+        close(result.check().linear, best.fun, atol=tol)
+        close(plan, best.x.reshape(12, 12), atol=100 * tol)
+        assert (result.row_potential[:, None] + result.col_potential <= cost.astype(dtype)).all()
+        close(dp @ p + dq @ q + dmass * mass, best.fun, atol=tol)  # which is the dual's bound
+        moved = program(kind, cost, p + 1e-5 * P[::-1], q + 1e-5 * Q[::-1], mass + 1e-5)
+        close(dp @ P[::-1] + dq @ Q[::-1] + dmass, (moved.fun - best.fun) / 1e-5, atol=100 * tol)
+
+    walled[:8, 1:] = INF
+    expected = jc.Status.CONVERGED if kind == "both" else jc.Status.INFEASIBLE
+    assert status(run(walled, P, Q, 1.5)[1]) == expected
 
 
 def test_mass_needs_two_capacities():

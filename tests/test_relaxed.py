@@ -39,7 +39,10 @@ def test_plan_and_objective_are_those_of_pot(dtype, rho, other):
 
 @pytest.mark.parametrize("method", [jc.Sinkhorn(), jc.IPEOT(), jc.Unrolled(steps=400)], ids=repr)
 def test_every_method_agrees(method):
-    close(relaxed(method=method).check().plan, relaxed().plan)
+    cost = COST.copy()
+    cost[0] = cost[:, 0] = INF
+    for each in (COST, cost):
+        close(relaxed(cost=each, method=method).check().plan, relaxed(cost=each).plan)
 
 
 @pytest.mark.parametrize("rho", [1e-3, 0.1, 10.0, 1e4])

@@ -141,12 +141,12 @@ class Slacks(NamedTuple):
         pairs = zip(self, other, strict=True)
         return jnp.stack([(a.lines & ~b.lines).any() for a, b in pairs if a and b]).any()
 
-    def closed(self, step: Change) -> Change:
-        """The step, and the one that takes the slack lines to their caps."""
+    def closed(self, step: Change, share: ArrayLike = 1.0) -> Change:
+        """The step, and a share of the one that takes the slack lines to their caps."""
         row, col = step
         if self.row is not None and row is not None:
-            row += self.row.closing()
-        return Change(row, col if self.col is None else col + self.col.closing())
+            row += share * self.row.closing()
+        return Change(row, col if self.col is None else col + share * self.col.closing())
 
     def projected(self, step: Change) -> Change:
         """The step, cut where it would pass a cap."""
@@ -167,6 +167,7 @@ class Point(NamedTuple):
     error: Float[Array, ""]
     near: Bool[Array, ""]  # whether the offsets are still small enough to work with
     squared_norm: Float[Array, ""] | None = None  # of the plan, if the regulariser needs it
+    slacks: Slacks = NO_SLACK
 
 
 class Jacobian(NamedTuple):
@@ -257,17 +258,19 @@ class Dual(ABC):
         """The columns that a Newton step need not answer, as they cannot matter at this error."""
         return False
 
-    def slacks(self, point: Point) -> Slacks:
-        return self.problem.slack(self.anchor, point.offsets, point.sums)
-
-    def wanted(self, offsets: Offsets, sums: Sides) -> Sides:
-        """The sums that the marginals ask for."""
+    def wanted(self, offsets: Offsets, sums: Sides, slacks: Slacks = NO_SLACK) -> Sides:
+        """The sums that the marginals ask for. Any `slacks` of the same point know theirs."""
         if self.problem.balanced:  # which only saves tracing the rest
             return Sides(self.p, self.q)
-        problem, (f, g) = self.problem, self.problem.heights(self.anchor, offsets)
+        problem, (row, col) = self.problem, slacks
+        f, g = problem.heights(self.anchor, offsets)
         return Sides(
-            problem.rows.wanted(f, sums.row, self.beta), problem.cols.wanted(g, sums.col, self.beta)
+            row.wanted if row else problem.rows.wanted(f, sums.row, self.beta),
+            col.wanted if col else problem.cols.wanted(g, sums.col, self.beta),
         )
+
+    def wanted_at(self, point: Point) -> Sides:
+        return self.wanted(point.offsets, point.sums, point.slacks)
 
 
 def distance(a: Sides, b: Sides) -> Float[Array, ""]:

@@ -112,19 +112,14 @@ class Capped(NamedTuple):
     def cap(self, potential: Array, beta: Array) -> Array:
         return jnp.zeros_like(beta)
 
-    def _reached(self, potential: Array, sums: Array, beta: Array) -> Array:
-        """Roughly the sums at the cap."""
-        gap = jnp.where(self.weights > 0, -beta * potential, 0)
-        return sums + self.regulariser.response(self.weights, sums) * gap
-
     def slack(self, potential: Array, sums: Array, beta: Array) -> Slack:
-        real = self.weights > 0
-        lines = real & (self._reached(potential, sums, beta) < self.weights)
-        return Slack(lines, jnp.where(real, -beta * potential, 0), None)
+        gap = jnp.where(self.weights > 0, -beta * potential, 0)
+        reached = sums + self.regulariser.response(self.weights, sums) * gap  # roughly, at the cap
+        lines = (self.weights > 0) & (reached < self.weights)
+        return Slack(lines, jnp.where(lines, reached, self.weights), gap, None)
 
     def wanted(self, potential: Array, sums: Array, beta: Array) -> Array:
-        lines = self.slack(potential, sums, beta).lines
-        return jnp.where(lines, self._reached(potential, sums, beta), self.weights)
+        return self.slack(potential, sums, beta).wanted
 
     def linearised(self, sums: Array, beta: Array) -> tuple[float, float]:
         return 1.0, 0.0
@@ -245,14 +240,15 @@ class Partial(NamedTuple):
         return lines, live[0] + response * rise(lines, *live)
 
     def slack(self, potential: Array, sums: Array, beta: Array) -> Slack:
-        lines, _ = self._filled(potential, sums, beta)
+        lines, reached = self._filled(potential, sums, beta)
         share = jnp.where(lines, self.regulariser.response(self.weights, sums), 0)
         share *= inverse(share.sum())
         gap = beta * ((share * potential).sum() - potential)
-        return Slack(lines, jnp.where(self.weights > 0, gap, 0), share)
+        wanted = jnp.where(lines, reached, self.weights)
+        return Slack(lines, wanted, jnp.where(self.weights > 0, gap, 0), share)
 
     def wanted(self, potential: Array, sums: Array, beta: Array) -> Array:
-        return jnp.where(*self._filled(potential, sums, beta), self.weights)
+        return self.slack(potential, sums, beta).wanted
 
     def linearised(self, sums: Array, beta: Array) -> tuple[float, float]:
         return 1.0, 0.0

@@ -143,8 +143,9 @@ class EuclideanDual(Dual):
         p, q, plan = self.p, self.q, self.plan(offsets)
         sums = Sides(plan.row_sums(jnp.ones_like(q)), plan.col_sums(jnp.ones_like(p)))
         size = jnp.maximum(jnp.abs(offsets.row).max(), jnp.abs(offsets.col).max())
-        error, near = distance(sums, self.wanted(offsets, sums)), size <= _REACH * self.unit
-        return Point(offsets, sums, error, near, plan.squared_norm())
+        slacks, near = self.problem.slack(self.anchor, offsets, sums), size <= _REACH * self.unit
+        error = distance(sums, self.wanted(offsets, sums, slacks))
+        return Point(offsets, sums, error, near, plan.squared_norm(), slacks)
 
     def start(self) -> Point:
         return self._measured(self._bracketed(Euclidean().origin(self.problem)))
@@ -157,7 +158,7 @@ class EuclideanDual(Dual):
         return self._measured(self._bracketed(point.offsets))
 
     def residual(self, point: Point) -> Change:
-        wanted = self.wanted(point.offsets, point.sums)
+        wanted = self.wanted_at(point)
         return Change(wanted.row - point.sums.row, wanted.col - point.sums.col)
 
     def model(self, point: Point, precise: bool) -> tuple[Jacobian, Sides]:

@@ -102,7 +102,9 @@ class KLDual(Dual):
 
     def start(self) -> Point:
         unknown = jnp.full_like(self.beta, jnp.inf)
-        return Point(KL().origin(self.problem), Sides(self.p, self.q), unknown, unknown > 0)
+        offsets, sums = KL().origin(self.problem), Sides(self.p, self.q)
+        slacks = self.problem.slack(self.anchor, offsets, sums)
+        return Point(offsets, sums, unknown, unknown > 0, slacks=slacks)
 
     def evaluate(self, offsets: Offsets) -> Point:
         """Take v, and the u that is optimal for it."""
@@ -118,8 +120,9 @@ class KLDual(Dual):
         by_row, col_sums = self.kernel.by_rows(visit, self.p, self.f)
         u, row_sums = by_row
         offsets, sums = Offsets(u, v), Sides(row_sums, self.q * (v * col_sums))
-        error = distance(sums, self.wanted(offsets, sums))
-        point = Point(offsets, sums, error, error >= 0)
+        slacks = self.problem.slack(self.anchor, offsets, sums)
+        error = distance(sums, self.wanted(offsets, sums, slacks))
+        point = Point(offsets, sums, error, error >= 0, slacks=slacks)
         # A negligible column that lags would end every stage at once, so it may stay clipped.
         size = jnp.where(self.negligible(point), 0, jnp.maximum(v, 1 / v)).max()
         return point._replace(near=size < math.exp(_REACH))
@@ -131,15 +134,15 @@ class KLDual(Dual):
         return self.evaluate(point.offsets._replace(col=jnp.where(known, best, v)))
 
     def negligible(self, point: Point) -> Array:
-        most = jnp.maximum(self.wanted(point.offsets, point.sums).col, point.sums.col)
-        light, slack = most < _NEGLIGIBLE / self.q.size * point.error, self.slacks(point).col
+        most = jnp.maximum(self.wanted_at(point).col, point.sums.col)
+        light, slack = most < _NEGLIGIBLE / self.q.size * point.error, point.slacks.col
         return light if slack is None else light & ~slack.lines  # which have to keep to their cap
 
     def residual(self, point: Point) -> Change:
-        return Change(None, self.wanted(point.offsets, point.sums).col - point.sums.col)
+        return Change(None, self.wanted_at(point).col - point.sums.col)
 
     def model(self, point: Point, precise: bool) -> tuple[Jacobian, Sides]:
-        (u, v), wanted = point.offsets, self.wanted(point.offsets, point.sums)
+        (u, v), wanted = point.offsets, self.wanted_at(point)
         if self.problem.capped:  # a slack line may ask for less than nothing
             wanted = jax.tree.map(jnp.maximum, wanted, point.sums)
         kernel = self.kernel if precise else self.kernel32

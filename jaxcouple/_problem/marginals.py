@@ -53,6 +53,7 @@ class Slack(NamedTuple):
     """The lines of an inequality that stay under their weights: the rest are its active set."""
 
     lines: Bool[Array, " k"]
+    wanted: Float[Array, " k"]  # as `Marginal.wanted`
     gap: Float[Array, " k"]  # from every line's β × potential up to the cap
     share: Float[Array, " k"] | None  # if the cap moves, it is the slack potentials' mean by these
 

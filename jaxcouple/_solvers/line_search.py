@@ -33,9 +33,9 @@ def _at_kinks(dual: Dual, start: Point, end: Point, taken: Change) -> Array:
 
     Relative to its cap, such a line's slope is its weight less its sum all the way.
     """
-    wanted = (dual.wanted(point.offsets, point.sums) for point in (start, end))
+    wanted = (dual.wanted_at(point) for point in (start, end))
     mean = jax.tree.map(lambda a, b: (a + b) / 2, *wanted)
-    sides = zip((dual.p, dual.q), mean, taken, dual.slacks(start), dual.slacks(end), strict=True)
+    sides = zip((dual.p, dual.q), mean, taken, start.slacks, end.slacks, strict=True)
     rise = jnp.zeros_like(start.error)
     for weights, asked, step, before, after in sides:
         if step is not None and before is not None and after is not None:
@@ -52,9 +52,9 @@ class _Search(NamedTuple):
 def line_search(dual: Dual, start: Point, step: Change, wanted: Array) -> Point:
     """The first point along start.error × step that the rule accepts. If none, the start."""
     regulariser, bound = dual.problem.regulariser, dual.longest_step / start.error
-    slacks = dual.slacks(start)
+    slacks = start.slacks
     if dual.problem.capped:
-        step = _scaled(1 / start.error, slacks.projected(slacks.closed(_scaled(start.error, step))))
+        step = slacks.closed(step, 1 / start.error)
     # A negligible column's step can be mostly rounding, and must not shorten that of the others.
     clipped = jnp.where(dual.negligible(start), jnp.clip(step.col, -bound, bound), step.col)
     step = step._replace(col=clipped)

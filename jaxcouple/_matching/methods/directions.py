@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcouple import _maps
+from jaxcouple import _maps, _sdsn
 from jaxcouple._matching.problem.polytope import Polytope
 from jaxcouple._results import Coupling, Potentials
 from jaxcouple._solvers.methods.psn import PSN
@@ -36,4 +36,4 @@ def softassign(score: Array, polytope: Polytope, beta: Array, init: Potentials) 
 
 
 def sdsn(matrix: Array, polytope: Polytope) -> Array:
-    return _maps.sdsn(matrix, polytope.p, polytope.q, tol=_SDSN_TOL, max_iter=_SDSN_STEPS).plan
+    return _sdsn.sdsn(matrix, polytope.p, polytope.q, tol=_SDSN_TOL, max_iter=_SDSN_STEPS).plan

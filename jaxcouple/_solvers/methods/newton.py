@@ -81,7 +81,7 @@ class NewtonSteps(StageSolver):
 
         def build(precise: bool) -> System:
             eps = jnp.finfo(error.dtype if precise else jnp.float32).eps
-            return System.of(*dual.model(point, precise), _RIDGE * float(eps), dual.slacks(point))
+            return System.of(*dual.model(point, precise), _RIDGE * float(eps), point.slacks)
 
         lax_share = jnp.where(slow, 0, _LAX * jnp.sqrt(error))
         accuracy = Accuracy(
@@ -101,6 +101,6 @@ class NewtonSteps(StageSolver):
             shifts = dual.problem.regulariser.shifts
             length = jnp.abs(shifts(new.offsets).col - shifts(point.offsets).col).max()
             short = (length < _SHORT * dual.longest_step) & (new.error > _SLOW * error)
-            blocked = short & dual.slacks(new).exceeds(dual.slacks(point))
+            blocked = short & new.slacks.exceeds(point.slacks)
             rate = jnp.where(blocked, BLOCKED, rate)
         return Iterate(new, state.steps + 1, rate)
