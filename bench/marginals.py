@@ -20,7 +20,7 @@ from bench.solvers import MANY, Run
 EPSILONS, RHOS = (1e-2, 1e-3), (0.1, 1.0, 10.0)
 TARGET, EXACT_TARGET = 1e-8, 1e-6
 # Seconds for a run: about 50 times what ours takes.
-LIMIT = 4
+LIMIT = 3
 # Each kind's capacity of the columns, and its mass. Without a mass, the rows are hard.
 KINDS = {"capacity 1.25": (1.25, None), "mass 0.8": (1.0, 0.8)}
 
@@ -125,6 +125,11 @@ def excess(cost: np.ndarray, optimum: float, plan: Any) -> float:
     return abs(float((np.asarray(plan) * cost).sum()) / optimum - 1)
 
 
+def _ours_first(jobs: list[Job]) -> list[Job]:
+    """A peer that overruns ends the worker, and the compiled programs with it."""
+    return sorted(jobs, key=lambda job: not job.compiled)
+
+
 def relaxed(data: Path | None) -> Iterator[Table]:
     """Unbalanced transport against POT's two Sinkhorn solvers."""
     for epsilon in EPSILONS:
@@ -140,7 +145,9 @@ def relaxed(data: Path | None) -> Iterator[Table]:
                     job(f"POT {method}", partial(pot_relaxed, *args, method), compiled=False)
                     for method in ("sinkhorn", "sinkhorn_translation_invariant")
                 ]
-        yield Table(f"ε = {epsilon:g}, float64, to error {TARGET:g}", jobs, limit=LIMIT)
+        yield Table(
+            f"ε = {epsilon:g}, float64, to error {TARGET:g}", _ours_first(jobs), limit=LIMIT
+        )
 
 
 def capacities(data: Path | None) -> Iterator[Table]:
@@ -167,7 +174,7 @@ def capacities(data: Path | None) -> Iterator[Table]:
         title = (
             f"ε = {epsilon:g}, float64, to error" if epsilon else "Exact, float64, to a cost within"
         )
-        yield Table(f"{title} {target:g}", jobs, peers=False, limit=LIMIT)
+        yield Table(f"{title} {target:g}", _ours_first(jobs), peers=False, limit=LIMIT)
 
 
 SUITES = (relaxed, capacities)
