@@ -150,6 +150,15 @@ def test_gradients(debias):
     assert gradients[1][0, 5] == 0
 
 
+@both
+def test_gradients_where_the_barycentre_is_empty(debias):
+    line = cdist(*[np.arange(12.0)[:, None]] * 2, "sqeuclidean")
+    ends = np.array([0.3, 0.7]) @ np.eye(12)[[[0, 1], [10, 11], [8, 7]]]
+    cases = [(line, ends, WEIGHTS + np.array([t, 0, 0]), 0.15) for t in (0, 1e-4, -1e-4)]
+    values, gradients = slopes(debias)(*batch(*cases))
+    close(gradients[2][0, 0], (values[1] - values[2]) / 2e-4, 1e-4)
+
+
 def test_forward_mode_and_second_order():
     def slope(t):
         return jax.jvp(partial(along, partial(loss, False)), (t,), (1.0,))[1]

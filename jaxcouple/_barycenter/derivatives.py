@@ -15,6 +15,8 @@ from jaxcouple._sharding import standard_promotion
 
 # A wide blur leaves a debiased system all but singular, and further steps only add finer detail.
 _MOST_STEPS = 5_000
+# A solve that leaves more than this share of its residual has failed.
+_WORST = 0.1
 
 
 def tracked(
@@ -23,8 +25,10 @@ def tracked(
     """log v, with the exact solution's derivatives once it is `tied`. `fixed` has none."""
     weights = fixed.jacobian(offsets)
     ridge, zero = RIDGE[offsets.col.dtype.name], jnp.zeros_like(fixed.beta)
-    system = System.of(weights, Sides(zero, zero), ridge)
-    solver = Coupled(fixed.tie(Point(offsets, weights.sums, zero + ridge, ~failed)))
+    # An empty column's sums need not agree, so each is raised by a share of the largest.
+    most = jnp.maximum(weights.sums.col.max(0), fixed.shared(offsets, weights.sums))
+    system = System.of(weights, Sides(zero, ridge * most), ridge)
+    solver = Coupled(fixed.tie(Point(offsets, weights.sums, zero + ridge, ~failed)), _WORST)
     accuracy = thorough(offsets.col.shape[1], offsets.col.dtype)
     if fixed.own is not None:
         accuracy = accuracy._replace(max_steps=_MOST_STEPS)

@@ -83,11 +83,10 @@ class _Stages(Continuation):
         cold, real = self.cold, here.p > 0
         rise = jnp.where(real, (anchor.row.high - cold.f) - top, 0)
         least = (weights * (here.p * rise).sum(1)).sum() + mean(weights, anchor.col.high).min()
-        noise = (
-            jnp.finfo(least.dtype).eps / _MARGIN * (abs(anchor.col.high).max() + abs(cold.f).max())
-        )
-        infeasible = least > (1 + _MARGIN) * cold.spread + noise
-        return anchor._replace(shift=-finite(top)), infeasible | (real & (top == jnp.inf)).any()
+        rounding = jnp.finfo(least.dtype).eps * (abs(anchor.col.high).max() + abs(cold.f).max())
+        infeasible = least > (1 + _MARGIN) * cold.spread + rounding / _MARGIN
+        out_of_range = (real & (top == jnp.inf)).any()  # as only a convolution can be
+        return anchor._replace(shift=-finite(top)), infeasible | out_of_range
 
 
 class Progress(NamedTuple):
@@ -112,10 +111,8 @@ class _Barycentre(Solver[Problem, Progress]):
         return self.stages.done(state.stages, stop) | state.halted
 
     def step(self, problem: Problem, state: Progress, stop: Stopping) -> Progress:
-        pooled, beta = (
-            cast(Pooled, problem.regulariser),
-            self.stages.next_beta(problem, state.stages, stop),
-        )
+        pooled = cast(Pooled, problem.regulariser)
+        beta = self.stages.next_beta(problem, state.stages, stop)
         if self.axes is not None:
             cost = cast(Cost, Convolved(self.axes, beta))
             pooled = Pooled(pooled.weights, None if pooled.own is None else cost)
@@ -128,16 +125,12 @@ class _Barycentre(Solver[Problem, Progress]):
         counts = jnp.where(beta < problem.beta, (w * w.max()) ** 0.5, w)
         end = run(self.stages.inner, JointDual(stage.problem, stage.anchor, pooled, counts), own)
         new, point = self.stages.after(problem, old, stop, stage, end), end.iterate.point
-        histogram = jnp.where(
-            new.least == old.least, state.histogram, mean(pooled.weights, point.sums.col)
-        )
+        histogram = jnp.where(new.least == old.least, state.histogram, mean(w, point.sums.col))
         moved = Progress(new, beta, histogram, state.halted)
         if self.axes is None:
             return moved
-        lost, halted = (
-            stage.infeasible | ~jnp.isfinite(point.error),
-            state._replace(halted=jnp.asarray(True)),
-        )
+        lost = stage.infeasible | ~jnp.isfinite(point.error)
+        halted = state._replace(halted=jnp.asarray(True))
         return jax.tree.map(lambda a, b: jnp.where(lost, a, b), halted, moved)
 
     def _refilled(self, weights: Array, state: Progress, beta: Array) -> State:
@@ -158,6 +151,7 @@ def solve(problem: Problem, start: Start, stop: Stopping) -> tuple[Solution, Arr
     now = Progress(state, state.schedule.beta, jnp.zeros_like(problem.q[0]), jnp.asarray(False))
     if (axes := convolved_axes(problem)) is not None:
         now = run(_Barycentre(stages, now, axes), problem, stop)
+        # Whatever that reached is only a start: the grid's own factors have to measure it.
         solution = now.stages.solution
         status = jnp.where(has_failed(solution.status), solution.status, RUNNING)
         state = now.stages._replace(solution=solution._replace(status=status), least=state.least)

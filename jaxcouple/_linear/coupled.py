@@ -20,7 +20,7 @@ from jaxcouple._costs.base import Operator
 from jaxcouple._linear.cg import conjugate_gradients
 from jaxcouple._linear.indefinite import smoothed_gradients
 from jaxcouple._linear.system import Accuracy, System
-from jaxcouple._numerics import inverse
+from jaxcouple._numerics import inverse, nan_where
 from jaxcouple._problem.base import Change
 
 
@@ -40,6 +40,7 @@ class Coupled:
     """The `LinearSolver` for a stack of systems, whose rows have no residual."""
 
     tie: Tie
+    worst: float | None = None  # the relative residual beyond which an indefinite solve gives NaN
 
     def solve(self, build: Callable[[bool], System], rhs: Change, accuracy: Accuracy) -> Change:
         systems, w = build(True), self.tie.weights[:, None]
@@ -83,4 +84,7 @@ class Coupled:
             common = multiplier(a) * over_own * multiplier(b)
             return (projected(a) * precondition(b)).sum() + common.sum()
 
-        return Change(None, smoothed_gradients(product, with_sign, inner, rhs.col, accuracy))
+        step, left = smoothed_gradients(product, with_sign, inner, rhs.col, accuracy)
+        if self.worst is not None:
+            step = nan_where(~(left <= self.worst) & jnp.greater(accuracy.max_steps, 0), step)
+        return Change(None, step)

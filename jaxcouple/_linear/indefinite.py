@@ -38,9 +38,10 @@ def smoothed_gradients(
     inner: Callable[[Array, Array], Array],
     rhs: Array,
     accuracy: Accuracy,
-) -> Array:
-    """`inner` is the definite product in which residuals are measured."""
-    target = jnp.square(accuracy.rtol) * inner(rhs, rhs)
+) -> tuple[Array, Array]:
+    """The solution and its relative residual, as the definite product `inner` measures that."""
+    size = inner(rhs, rhs)
+    target = jnp.square(accuracy.rtol) * size
 
     def unfinished(state: _State) -> Array:
         running = (abs(state.energy) > 0) & (state.steps < accuracy.max_steps)
@@ -65,4 +66,5 @@ def smoothed_gradients(
 
     first, guess = _Guess(jnp.zeros_like(rhs), rhs), precondition(rhs)
     start = _State(first, first, guess, (guess * rhs).sum(), jnp.int32(0))
-    return while_loop(unfinished, step, start).smooth.solution
+    solution, residual = while_loop(unfinished, step, start).smooth
+    return solution, jnp.sqrt(abs(inner(residual, residual)) * inverse(size))
