@@ -9,6 +9,7 @@ import numpy as np
 import jaxcouple as jc
 from bench import (
     alignment,
+    barycenters,
     batched_assignment,
     colours,
     everyday,
@@ -255,6 +256,7 @@ SUITES = {
         *reading.SUITES,
         *gromov.SUITES,
         *marginals.SUITES,
+        *barycenters.SUITES,
         *exact.SUITES,
         *large.SUITES,
         colours.colours,
