@@ -11,6 +11,7 @@ nav:
       - recipes.md
       - derivatives.md
       - clouds.md
+      - barycenters.md
       - devices.md
       - exact.md
       - matching.md
@@ -23,6 +24,7 @@ nav:
       - notebooks/sweep.md
       - notebooks/alignment.md
       - notebooks/exact.md
+      - notebooks/shapes.md
       - notebooks/colours.md
       - notebooks/bridge.md
   - benchmarks.md
