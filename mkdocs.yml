@@ -8,6 +8,7 @@ nav:
   - index.md
   - Using it:
       - guide.md
+      - marginals.md
       - recipes.md
       - derivatives.md
       - clouds.md

@@ -48,7 +48,7 @@ class Relaxed:
     rho: ArrayLike
 
     _if_not_an_array: ClassVar[str] = (
-        "entropic_transport, softassign, log_softassign and project_kl take it."
+        "softassign and entropic_transport are among those that take it."
     )
 
     def _checked(self, name: str, weights: Array | None, dtype: DTypeLike) -> Self:
