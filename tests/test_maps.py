@@ -114,6 +114,7 @@ def test_projection_agrees_with_scipy():
     close(jc.project_euclidean(matrix).plan.ravel(), expected.x, atol=1e-6)
 
 
+@pytest.mark.parametrize("call", ["eager", "vmap"], indirect=True)
 def test_adaptive_softassign_stops_where_a_plain_loop_does(dtype, call):
     gamma, last = 5, jc.softassign(K1, gamma=5).plan
     while True:

@@ -17,16 +17,22 @@ X, Y = np.random.default_rng(0).random((2, 12, 2))
 
 def test_the_log_plan_is_the_plans_log(dtype):
     score, p = np.where(COST > 0.7, -INF, -COST), np.where(P[3] == P, 0, 5 * P)
-    result, plain = jc.log_softassign(score, p, beta=3.0), jc.softassign(score, p, beta=3.0)
+
+    def masked_row(score):
+        result = jc.log_softassign(score, p, beta=3.0)
+        return result.log_plan[3].sum(), result
+
+    slope, result = jax.jit(jax.grad(masked_row, has_aux=True))(score)
+    plain = jc.softassign(score, p, beta=3.0)
     close(np.exp(result.check().log_plan), plain.plan)
     close(result.objective, plain.objective)
     np.testing.assert_array_equal(np.isfinite(result.log_plan), plain.plan > 0)
     assert jc.softassign(score, p, beta=3.0, init=result).iterations <= 1
-    slope = jax.grad(lambda s: jc.log_softassign(s, p, beta=3.0).log_plan[3].sum())(score)
     assert not slope.any()
 
 
 def test_the_slope_of_a_vanishing_entry(dtype):
+    @jax.jit
     def slope(k):
         return jax.grad(lambda s: -jc.log_softassign(s).log_plan[0, 1])(k * np.eye(4))[0, 1]
 
@@ -37,7 +43,10 @@ def test_the_slope_of_a_vanishing_entry(dtype):
 def test_a_sharp_likelihoods_gradient_is_that_of_float64():
     rng = np.random.default_rng(0)
     score, truth = 40 * rng.normal(size=(512, 512)).astype(np.float32), rng.permutation(512)
-    slope = jax.grad(lambda s: -jc.log_softassign(s).log_plan[np.arange(512), truth].sum())(score)
+    gradient = jax.jit(
+        jax.grad(lambda s: -jc.log_softassign(s).log_plan[np.arange(512), truth].sum())
+    )
+    slope = gradient(score)
     exact = jc.softassign(score.astype(float)).check().plan - np.eye(512)[truth]
     assert slope.dtype == np.float32 and np.linalg.norm(slope - exact) < 1e-3 * np.linalg.norm(
         exact
@@ -108,7 +117,7 @@ def test_the_map_between_gaussians_and_its_slope():
         return (jc.extend(fit, jc.PointCloud(point[None, None], 2 * x)).plan @ (2 * x))[0, 0]
 
     points, gain = np.array([-1.03, 0.21, 0.77]), np.sqrt(4 + 1 / 16) - 1 / 4
-    images, slopes = jax.vmap(jax.value_and_grad(image))(points)
+    images, slopes = jax.jit(jax.vmap(jax.value_and_grad(image)))(points)
     close(images, gain * points, atol=2e-3)
     close(slopes, gain, atol=2e-3)
 
@@ -125,6 +134,7 @@ def test_a_masked_row_is_priced(dtype):
 
 def test_faults_are_reported():
     fit = jc.entropic_transport(COST)
+    slope = jax.jit(jax.grad(lambda cost, result: jc.extend(result, cost).objective))
     for result, cost, expected in [
         (fit, np.where(COST[1, 1] == COST, NAN, COST), jc.Status.INVALID),
         (fit, COST + np.where(P[0] == P, INF, 0)[:, None], jc.Status.INFEASIBLE),
@@ -133,7 +143,7 @@ def test_faults_are_reported():
     ]:
         extended = jc.extend(result, cost)
         assert status(extended) == expected and np.isnan(extended.plan).all()
-        assert not jax.grad(lambda c, result=result: jc.extend(result, c).objective)(cost).any()
+        assert not slope(cost, result).any()
     assert status(jc.extend(jc.entropic_transport(COST, max_iter=0), COST)) == jc.Status.MAX_ITER
     with pytest.raises(ValueError, match=r"result.col_potential has shape \(12,\)"):
         jc.extend(fit, COST[:, :5])

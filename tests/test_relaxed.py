@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import kl_div, softmax
 
 import jaxcouple as jc
-from tests.helpers import INF, NAN, close, default_tol, member, problem, status
+from tests.helpers import INF, NAN, close, default_tol, member, problem, status, with_derivative
 
 COST, P, Q = problem(12, 15)
 P, Q = 2 * P, 3 * Q
@@ -104,7 +104,7 @@ def test_rho_is_swept_and_a_bad_one_fails_alone(dtype):
         return result.linear, result
 
     rhos = np.array([0.1, -1, NAN, 3], dtype)
-    slopes, results = jax.vmap(jax.grad(loss, has_aux=True), (None, 0))(COST, rhos)
+    slopes, results = jax.jit(jax.vmap(jax.grad(loss, has_aux=True), (None, 0)))(COST, rhos)
     assert results.status.tolist() == [0, jc.Status.INVALID, jc.Status.INVALID, 0]
     assert not slopes[1:3].any() and np.isfinite(slopes).all()
     close(member(results, 3).plan, relaxed(3.0).plan)
@@ -124,7 +124,9 @@ def test_derivatives_agree_with_finite_differences():
 
     @jax.jit
     def orders(t, rho):
-        return values(t, rho), *jax.jvp(jax.jacrev(lambda t: values(t, rho)), (t,), (1.0,))
+        both = with_derivative(lambda t: values(t, rho), jax.jacrev)
+        (first, value), (second, _) = jax.jvp(both, (t,), (1.0,))
+        return value, first, second
 
     for rho in (1e-6, 0.3, 1e3):
         below, (_, first, second), above = (orders(t, rho) for t in (-1e-5, 0.0, 1e-5))

@@ -22,6 +22,7 @@ from tests.helpers import (
     problem,
     status,
     under_jit,
+    with_derivative,
 )
 
 RNG = np.random.default_rng(0)
@@ -56,7 +57,7 @@ def test_soft_match_where_plain_steps_oscillate():
 
 def gw(a, b, p=P, q=Q, **options):
     options = dict(epsilon=0.02, feature_cost=FEATURES, alpha=0.7, max_iter=5000) | options
-    return under_jit(jc.gromov_wasserstein, a, b, p, q, **options)
+    return jc.gromov_wasserstein(a, b, p, q, **options)
 
 
 def loss(a, b, plan):
@@ -166,16 +167,16 @@ def test_derivatives_in_every_input(solve, inputs):
         soft = (r.plan * weights).sum() + r.row_potential[0] + r.col_potential[1]
         return jnp.stack([soft, r.linear, r.objective])
 
-    def with_jacobian(t):
-        return outputs(t), jax.jacrev(outputs)(t)
-
     def differences(function):
         return np.stack(
             [(function(h) - function(-h)) / 2e-5 for h in 1e-5 * np.eye(len(moves))], -1
         )
 
-    zero, first = np.zeros(len(moves)), jax.jit(with_jacobian)
-    close(first(zero)[1], differences(lambda t: first(t)[0]), atol=1e-6)
+    zero, first = np.zeros(len(moves)), with_derivative(outputs, jax.jacrev)
     if solve is _gw:
-        hessian = jax.jit(jax.hessian(lambda t: outputs(t)[2] + outputs(t)[1]))(zero)
-        close(hessian, differences(lambda t: first(t)[1][1:].sum(0)), atol=1e-5)
+        second = jax.jit(with_derivative(first))
+        first = lambda t: second(t)[1]  # noqa: E731
+        close(second(zero)[0][0][1:].sum(0), differences(lambda t: first(t)[0][1:].sum(0)), 1e-5)
+    else:
+        first = jax.jit(first)
+    close(first(zero)[0], differences(lambda t: first(t)[1]), atol=1e-6)

@@ -18,7 +18,7 @@ from jaxcouple._linear.sparsified import Sparsified
 from jaxcouple._linear.system import Accuracy, System
 from jaxcouple._problem.base import Change, Jacobian, Sides
 from jaxcouple._solvers import choose
-from tests.helpers import INF, close, member, problem, solved, under_jit
+from tests.helpers import INF, close, member, problem, solved
 
 COST, P, Q = problem(30, 40)
 
@@ -87,7 +87,7 @@ def test_sparse_steps_reach_the_dense_solution(dtype, transport, method):
     )(epsilons)
     for index, epsilon in enumerate(epsilons):
         solved(member(results, index), P, Q)
-        dense = under_jit(transport, COST, P, Q, epsilon=epsilon, method=method(width=0))
+        dense = transport(COST, P, Q, epsilon=epsilon, method=method(width=0))
         close(results.plan[index], dense.plan)
 
 
@@ -118,10 +118,11 @@ def test_large_problems_lower_for_accelerators():
     assert "stablehlo.popcnt" in program and "callback" not in program
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("epsilon", [1e-5, 1e-6])
 def test_very_small_epsilon_on_images_and_clouds(data, epsilon):
     for cost, p, q in transport_problems(data).values():
         result = jc.entropic_transport(cost, p, q, epsilon=epsilon, method=jc.PSN(width=4))
         solved(result, p, q)
         f, g = np.asarray(result.row_potential), np.asarray(result.col_potential)
-        close(result.plan, np.outer(p, q) * jnp.exp((f[:, None] + g - cost) / epsilon), atol=1e-10)
+        close(result.plan, np.outer(p, q) * np.exp((f[:, None] + g - cost) / epsilon), atol=1e-10)
