@@ -16,6 +16,8 @@ from bench.report import Table
 
 # Our tolerance is the baseline's error, but no less than the default.
 _LEAST_TOL = 1e-5
+# A scan's length, how far its scores move at each step, and the baseline's sweeps a step.
+_STEPS, _DRIFT, _WARM_SWEEPS = 1000, 0.05, 5
 
 
 class Work(NamedTuple):
@@ -44,7 +46,7 @@ def works(seed: int = 0) -> dict[str, Work]:
     }
 
 
-def by_hand(score: Any, sweeps: int, tol: Any) -> Any:
+def _swept(score: Any, v: Any, sweeps: int) -> tuple[Any, Any]:
     m, n = score.shape
     kernel = jnp.exp(score - score.max(1, keepdims=True))
 
@@ -52,16 +54,31 @@ def by_hand(score: Any, sweeps: int, tol: Any) -> Any:
         u = 1 / (kernel @ scalings[1])
         return (u, m / n / (u @ kernel)), None
 
-    (u, v), _ = jax.lax.scan(sweep, (jnp.ones(m), jnp.ones(n)), length=sweeps)
-    return u[:, None] * kernel * v
+    (u, v), _ = jax.lax.scan(sweep, (jnp.ones(m), v), length=sweeps)
+    return v, u[:, None] * kernel * v
+
+
+# Each gives the plan and a status, so that the work of checking the plan is timed too.
+def by_hand(score: Any, sweeps: int, tol: Any) -> Any:
+    return _swept(score, jnp.ones(score.shape[1]), sweeps)[1], None
 
 
 def default(score: Any, sweeps: int, tol: Any) -> Any:
-    return jc.softassign(score, tol=tol).plan
+    result = jc.softassign(score, tol=tol)
+    return result.plan, result.status
 
 
 def unrolled(score: Any, sweeps: int, tol: Any) -> Any:
-    return jc.softassign(score, method=jc.Unrolled(steps=sweeps)).plan
+    result = jc.softassign(score, method=jc.Unrolled(steps=sweeps))
+    return result.plan, result.status
+
+
+def ott(score: Any, sweeps: int, tol: Any) -> Any:
+    from ott.geometry.geometry import Geometry
+    from ott.solvers.linear import solve
+
+    result = solve(Geometry(-score, epsilon=1.0), threshold=tol)
+    return len(score) * result.matrix, result.converged
 
 
 def error(plan: Any) -> float:
@@ -78,15 +95,46 @@ def prepared(solve: Callable[..., Any], work: Work, gradient: bool) -> Callable[
         return one(scores) if scores.ndim == 2 else jax.vmap(one)(scores)
 
     def both(scores: Any, tol: Any, weights: Any) -> Any:
-        result, backward = jax.vjp(lambda scores: plans(solve, scores, tol), scores)
-        return result, backward(weights)
+        plan, backward, status = jax.vjp(partial(plans, solve, tol=tol), scores, has_aux=True)
+        return plan, status, backward(weights)
 
     def forward(scores: Any, tol: Any, weights: Any) -> Any:
-        return plans(solve, scores, tol), None
+        return plans(solve, scores, tol)
 
-    tol = jnp.float32(work.tol or max(error(plans(by_hand, scores, None)), _LEAST_TOL))
+    tol = jnp.float32(work.tol or max(error(plans(by_hand, scores, None)[0]), _LEAST_TOL))
     call, weights = jax.jit(both if gradient else forward), jnp.sin(100 * scores)
     return lambda _: call(scores, tol, weights)
+
+
+def from_python(ours: bool, score: np.ndarray) -> Callable[[float], Any]:
+    """Our function as it is, with every field of its result, against the jitted baseline."""
+    on_device, hand = jnp.asarray(score, jnp.float32), jax.jit(lambda s: by_hand(s, 20, None))
+    return lambda _: (jc.softassign(on_device).plan,) if ours else hand(on_device)
+
+
+def in_a_scan(ours: bool, seed: int = 0) -> Callable[[float], Any]:
+    """16×16 scores that drift, each solved from the last one's potentials."""
+    noise = np.random.default_rng(seed).normal(size=(_STEPS, 16, 16))
+    walk = [noise[0]]
+    for push in noise[1:]:
+        walk.append(np.sqrt(1 - _DRIFT**2) * walk[-1] + _DRIFT * push)
+    scores = jnp.asarray(np.stack(walk), jnp.float32)
+
+    @jax.jit
+    def hand(scores: Any) -> Any:
+        start = _swept(scores[0], jnp.ones(16), 20)[0]
+        return (jax.lax.scan(lambda v, score: _swept(score, v, _WARM_SWEEPS), start, scores)[1],)
+
+    @jax.jit
+    def carried(scores: Any, tol: Any) -> Any:
+        def step(init: jc.Potentials, score: Any) -> Any:
+            result = jc.softassign(score, init=init, tol=tol)
+            return result.potentials, (result.plan, result.status)
+
+        return jax.lax.scan(step, jc.Potentials.cold(16, 16, jnp.float32), scores)[1]
+
+    tol = jnp.float32(max(error(hand(scores)[0]), _LEAST_TOL))
+    return lambda _: carried(scores, tol) if ours else hand(scores)
 
 
 def _judge(output: Any) -> float:
@@ -95,11 +143,19 @@ def _judge(output: Any) -> float:
 
 def everyday(data: Path | None) -> Iterator[Table]:
     """Everyday problems against a fixed number of hand-written sweeps; lower is better."""
-    solvers = {"by hand": by_hand, "jaxcouple": default, "Unrolled": unrolled}
+    solvers = {"by hand": by_hand, "jaxcouple": default, "Unrolled": unrolled, "OTT-JAX": ott}
+    job = partial(Job, judge=_judge, x64=False)
     for gradient in (False, True):
         jobs = [
-            Job(name, label, partial(prepared, solve, work, gradient), _judge, x64=False)
+            job(name, label, partial(prepared, solve, work, gradient))
             for name, work in works().items()
             for label, solve in solvers.items()
         ]
-        yield Table(f"float32{', with the gradient' * gradient}", jobs, peers=False)
+        yield Table(f"float32{', with the gradient' * gradient}", jobs, peers=False, limit=10)
+    sides, score = (("by hand", False), ("jaxcouple", True)), works()["one 16×16"].scores
+    jobs = [job("called from Python", k, partial(from_python, ours, score)) for k, ours in sides]
+    jobs += [
+        job("warm-started in a scan", k, partial(in_a_scan, ours), solves=_STEPS)
+        for k, ours in sides
+    ]
+    yield Table("One 16×16 at a time", jobs, peers=False)

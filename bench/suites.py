@@ -12,6 +12,7 @@ from bench import (
     barycenters,
     batched_assignment,
     colours,
+    draws,
     everyday,
     exact,
     gromov,
@@ -241,6 +242,7 @@ SUITES = {
     suite.__name__: suite
     for suite in (
         entropic,
+        draws.draws,
         defaults,
         methods,
         transition,

@@ -11,12 +11,12 @@ from jaxcouple._derivatives import dual_value, optimum, tracked
 from jaxcouple._numerics import differentiated_as, held_where, nan_where
 from jaxcouple._problem.base import Dual, Offsets, Problem, Regulariser, Sides, distance
 from jaxcouple._problem.capped import WithMass
-from jaxcouple._problem.kl import log_plan
+from jaxcouple._problem.kl import KLDual, log_plan
 from jaxcouple._problem.marginals import Slack
-from jaxcouple._problem.start import Start, Warm, cold_start
+from jaxcouple._problem.start import Outset, Start, Warm
 from jaxcouple._problem.weights import Scaling, log_size, normalised
 from jaxcouple._results import Coupling, Status, has_failed, voided
-from jaxcouple._solvers.choose import solve, with_mesh, with_quadrature
+from jaxcouple._solvers.choose import solve_once, with_mesh, with_quadrature
 from jaxcouple._solvers.solution import Solution
 
 
@@ -39,6 +39,10 @@ class Posed:
 
     def problem(self, beta: Array) -> tuple[Problem, Start]:
         """The problem at β = 1/ε, and its start, whose status holds every fault so far."""
+        problem, outset = self._outset(beta)
+        return problem, outset.start(problem)
+
+    def _outset(self, beta: Array) -> tuple[Problem, Outset]:
         _, rows, cols, method, (tol, max_iter), _ = self.arguments
         unit_beta, _ = self.regulariser.unit_mass(*lax.stop_gradient((beta, self.mass)))
         valid = (unit_beta > 0) & (unit_beta < jnp.inf)
@@ -49,10 +53,9 @@ class Posed:
         problem = Problem(self.cost, self.regulariser, *marginals, unit_beta)
         problem = with_mesh(problem, tol, self.mass)
 
-        cold = cold_start(lax.stop_gradient(problem))
         valid &= (tol >= 0) & (max_iter >= 0) & method.valid()
-        status = jnp.where(valid, jnp.maximum(cold.status, status), Status.INVALID)
-        return problem, Start(cold._replace(status=status.astype(jnp.int32)), self._warm())
+        fault = jnp.where(valid, status, Status.INVALID).astype(jnp.int32)
+        return problem, Outset(fault, self._warm())
 
     def _warm(self) -> Warm | None:
         if (init := self.arguments.init) is None:
@@ -64,27 +67,35 @@ class Posed:
 
     def solve(self, beta: Array, strength: Array, epsilon: Array) -> Coupling:
         """The coupling at β = 1/ε. `strength` and `epsilon` are only reported."""
-        problem, start = self.problem(beta)
-        solution = solve(self.arguments.method, problem, start, self.arguments.stop)
-        return self.package(problem, solution, strength, epsilon)
+        (problem, outset), (_, rows, cols, method, stop, *_) = self._outset(beta), self.arguments
+        weighted = rows.weights is not None or cols.weights is not None
+        solution, kernel = solve_once(method, problem, outset, stop, weighted)
+        return self.package(problem, solution, strength, epsilon, kernel)
 
     def package(
-        self, problem: Problem, solution: Solution, strength: Array, epsilon: Array
+        self,
+        problem: Problem,
+        solution: Solution,
+        strength: Array,
+        epsilon: Array,
+        kernel: Matrix | None = None,
     ) -> Coupling:
         """Attach the derivatives, measure the plan, and restore the user's mass and sign."""
-        (anchor, offsets, iterations, status, ceiling), given = solution, self.arguments.given
+        (_, offsets, iterations, status, ceiling), given = solution, self.arguments.given
         failed, unrolled = has_failed(status), self.arguments.method.unrolled
         kept = lax.stop_gradient(jnp.where(ceiling < problem.beta, ceiling / problem.beta, 1))
         reported = strength * kept, epsilon / kept, self.weights.mass, self.mass
         # A failed member's arithmetic may give NaN, which must not reach a shared parameter's
         # gradient. Its small inputs are cut off, and its cost by forbidding every pair.
         strength, epsilon, mass, safe_mass = held_where(failed, reported)
-        problem = solution.solved(problem).held_if(failed)
-        anchor = anchor._replace(shift=jnp.where(failed, -jnp.inf, anchor.shift))
+        problem, anchor = solution.solved(problem).held_if(failed), solution.safe_anchor()
         p, q, beta = problem.p, problem.q, problem.beta
 
         offsets = offsets if unrolled else tracked(problem, anchor, offsets)
         dual = problem.dual(anchor)
+        if kernel is not None:  # which saves making it again, but has no derivative of its own
+            remade = problem.cost.kernel(anchor, beta)
+            dual = KLDual(problem, anchor, differentiated_as(kernel, remade))
         plan: Operator
         if self.log:
             presented = nan_where(failed, log_plan(dual, offsets, safe_mass))

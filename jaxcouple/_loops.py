@@ -63,6 +63,12 @@ def when(needed: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
     return lax.cond(in_any_member(needed), updated, lambda old: old, alike(value))
 
 
+def branch(flag: Bool[Array, ""], if_set: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """`lax.cond`, with its derivative. Under `vmap`, the flag should be the whole batch's."""
+    alike = _alike(flag, lambda: (if_set(), otherwise()))
+    return lax.cond(flag, lambda: alike(if_set()), lambda: alike(otherwise()))
+
+
 @custom_vmap
 def in_any_member(needed: Array) -> Array:
     """The flag; under `vmap`, whether any member has it set."""

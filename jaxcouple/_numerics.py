@@ -1,5 +1,7 @@
 """Arithmetic whose values and derivatives stay finite."""
 
+import operator
+from functools import reduce
 from typing import TypeVar
 
 import jax
@@ -10,6 +12,17 @@ from jaxtyping import Array, ArrayLike
 from jaxcouple._sharding import standard_promotion
 
 T = TypeVar("T")
+
+# Along an axis of up to this length, vector instructions have too little to work on.
+TINY = 8
+
+
+def total(terms: Array, axis: int = 0) -> Array:
+    """The sum along an axis. A tiny one is added slice by slice, which fuses with its inputs."""
+    if terms.shape[axis] > TINY:
+        return terms.sum(axis)
+    parts = (lax.index_in_dim(terms, i, axis, False) for i in range(terms.shape[axis]))
+    return reduce(operator.add, parts)
 
 
 def finite(vector: Array) -> Array:
@@ -58,7 +71,7 @@ def reciprocal(value: Array) -> Array:
 
 
 @jax.custom_jvp
-def differentiated_as(value: Array, twin: Array) -> Array:
+def differentiated_as(value: T, twin: T) -> T:
     """`value`, with the derivatives of `twin`, which is only computed when they are."""
     return value
 

@@ -24,11 +24,14 @@ TESTS = [
     "sparseassign",
     "project_euclidean",
     "exact_transport",
+    "a_tiny_problem",
+    "a_skinny_problem",
     "a_cloud_in_blocks",
     "a_grid",
     "sinkhorn_divergence",
     "assign",
 ]
+SHAPES = {"a_grid": laws.NODES, "a_tiny_problem": laws.TINY, "a_skinny_problem": laws.SKINNY}
 
 
 def outcome(name, dtype, rng):
@@ -36,7 +39,7 @@ def outcome(name, dtype, rng):
         choices = choices if isinstance(choices, range) else list(choices)
         return choices[rng.integers(len(choices))]
 
-    recipe = drawn(one, laws.NODES if name == "a_grid" else SHAPE)
+    recipe = drawn(one, SHAPES.get(name, SHAPE))
     try:
         getattr(laws, f"test_{name}").hypothesis.inner_test(dtype, recipe)
     except AssertionError as failure:

@@ -35,6 +35,8 @@ PLAINLY_INFEASIBLE = 100
 LARGE, GRAPH = (128, 128), (12, 12)
 # The fewest rows that get landmarks; a grid, and its pairs of nodes.
 CLOUDS, GRID, NODES = (256, 32), (4, 6), (24, 24)
+# The shapes whose linear system is solved directly.
+TINY, SKINNY = (6, 7), (10, 40)
 
 examples = settings(
     max_examples=60,
@@ -313,6 +315,22 @@ def test_relaxed_transport(dtype, recipe):
 def test_exact_transport(dtype, recipe):
     cost, p, q, _ = recipe.problem(dtype)
     check_exact(under_jit(jc.exact_transport, cost, p, q), cost, p, q)
+
+
+@examples
+@given(recipe=recipes(TINY))
+def test_a_tiny_problem(dtype, recipe):
+    cost, p, q, epsilon = recipe.problem(dtype, TINY)
+    result = under_jit(jc.entropic_transport, cost, p, q, epsilon=epsilon)
+    check_entropic(result, cost, p, q, epsilon)
+
+
+@examples
+@given(recipe=recipes(SKINNY))
+def test_a_skinny_problem(dtype, recipe):
+    cost, p, q, epsilon = recipe.problem(dtype, SKINNY)
+    result = under_jit(jc.quadratic_transport, cost, p, q, epsilon=epsilon)
+    check_quadratic(result, cost, p, q, epsilon)
 
 
 def check_described(described, x, y, p, q, epsilon):

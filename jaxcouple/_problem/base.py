@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcouple._costs.anchor import Anchor, Potential
 from jaxcouple._costs.base import Cost, Operator
-from jaxcouple._numerics import divide, held_where
+from jaxcouple._numerics import divide, held_where, total
 from jaxcouple._problem.marginals import Marginal, Slack
 
 
@@ -275,4 +275,4 @@ class Dual(ABC):
 
 def distance(a: Sides, b: Sides) -> Float[Array, ""]:
     """The L1 distance, which is how the marginals' error is measured."""
-    return abs(a.row - b.row).sum() + abs(a.col - b.col).sum()
+    return total(abs(a.row - b.row)) + total(abs(a.col - b.col))

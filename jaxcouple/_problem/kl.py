@@ -35,7 +35,7 @@ _SMALLEST_SUM = 1e-30
 # Sinkhorn needs only a few sweeps while β times the spread of the costs is under this.
 _EASY = 100.0
 # Newton's damping, per unit of error: enough to tame the weakly coupled blocks of a sharp plan.
-_DAMPING = 0.01
+DAMPING = 0.01
 # Columns that together weigh under this share of the error cannot be what holds it up.
 _NEGLIGIBLE = 1e-3
 
@@ -148,7 +148,7 @@ class KLDual(Dual):
         kernel = self.kernel if precise else self.kernel32
         _, rows = self.problem.rows.linearised(wanted.row, self.beta)
         _, cols = self.problem.cols.linearised(jnp.maximum(wanted.col, point.sums.col), self.beta)
-        extra = Sides(jnp.zeros_like(u) + rows, cols + _DAMPING * point.error * wanted.col)
+        extra = Sides(jnp.zeros_like(u) + rows, cols + DAMPING * point.error * wanted.col)
         return Jacobian(kernel, self.p * u, self.q * v, Sides(wanted.row, point.sums.col)), extra
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxcouple._costs.anchor import Anchor, Potential
@@ -44,6 +45,18 @@ class Warm(NamedTuple):
 class Start(NamedTuple):
     cold: Cold
     warm: Warm | None = None
+
+
+class Outset(NamedTuple):
+    """What is known before any pass over the cost."""
+
+    fault: Int[Array, ""]
+    warm: Warm | None
+
+    def start(self, problem: Problem) -> Start:
+        """The start, whose status holds every fault so far."""
+        cold = cold_start(lax.stop_gradient(problem))
+        return Start(cold._replace(status=jnp.maximum(cold.status, self.fault)), self.warm)
 
 
 def cold_start(problem: Problem) -> Cold:

@@ -1,9 +1,15 @@
 """The one place that picks a problem's solvers, from the method, the cost's kind and the shape."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
 import jax.numpy as jnp
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike
 
+from jaxcouple._batching import in_chunks
 from jaxcouple._costs.base import Cost
 from jaxcouple._costs.cloud.cost import Cloud
 from jaxcouple._costs.cloud.meshed import Meshed
@@ -11,11 +17,13 @@ from jaxcouple._costs.convolution import worth_convolving
 from jaxcouple._costs.grid import Lattice
 from jaxcouple._costs.stored.dense import Dense
 from jaxcouple._linear.cg import CG, MixedPrecision
+from jaxcouple._linear.direct import Direct, suits_direct
 from jaxcouple._linear.sparsified import Sparsified, sparse_width
 from jaxcouple._linear.system import LinearSolver
+from jaxcouple._numerics import TINY
 from jaxcouple._problem.base import Problem
 from jaxcouple._problem.kl import KL
-from jaxcouple._problem.start import Start
+from jaxcouple._problem.start import Outset, Start
 from jaxcouple._results import has_failed
 from jaxcouple._solvers.driver import Stopping, run
 from jaxcouple._solvers.methods.base import Method, Staged
@@ -29,6 +37,10 @@ from jaxcouple._solvers.solution import Solution
 from jaxcouple._solvers.stage import StageSolver
 from jaxcouple._solvers.wrappers.continuation import Continuation
 from jaxcouple._solvers.wrappers.landmarks import WithLandmarks
+from jaxcouple._solvers.wrappers.shortcut import Shortcut, Solved
+
+# The members of a tiny batch that are solved together. More would leave the nearest cache.
+_CHUNK = 256
 
 
 def entropic_cost(cost: Cost, p: Array, q: Array, beta: Array, tol: ArrayLike) -> Cost:
@@ -57,6 +69,8 @@ def linear_solver(problem: Problem, width: int | None = None, rough: bool = Fals
     """For the derivative's system, or for Newton's, which is `rough`."""
     if not isinstance(problem.cost, Dense):  # no other has a sparse or a float32 copy
         return CG()
+    if not width and not problem.capped and suits_direct(problem.p.size, problem.q.size):
+        return Direct()
     dense = rough_solver(problem, CG()) if rough else CG()
     width = sparse_width(problem.p.size, problem.q.size) if width is None else int(width)
     return Sparsified(width, dense) if width else dense
@@ -101,3 +115,32 @@ def solve(method: Method, problem: Problem, start: Start, stop: Stopping) -> Sol
         stop = stop._replace(tol=problem.cost.left_of(stop.tol))
     solver = Continuation(stage_solver(method, problem, start), method, problem, start)
     return run(solver, problem, stop).result()
+
+
+def solve_once(
+    method: Method, problem: Problem, outset: Outset, stop: Stopping, weighted: bool
+) -> Solved:
+    """`solve`, with the fast paths of a stored cost. Unless `weighted`, no line can be masked."""
+    whole: Callable[..., Solved] = partial(_with_shortcut, weighted=weighted)
+    if isinstance(method, Unrolled):
+        return whole(method, problem, outset, stop)
+    if isinstance(problem.cost, Dense) and max(problem.cost.values.shape) <= TINY:
+        whole = in_chunks(whole, _CHUNK)
+    return whole(*lax.stop_gradient((method, problem, outset, stop)))
+
+
+def _from_outset(method: Method, problem: Problem, outset: Outset, stop: Stopping) -> Solution:
+    return solve(method, problem, outset.start(problem), stop)
+
+
+def _with_shortcut(
+    method: Method, problem: Problem, outset: Outset, stop: Stopping, weighted: bool
+) -> Solved:
+    full = Partial(_from_outset, method)
+    if isinstance(cost := problem.cost, Dense) and problem.balanced:
+        shortcut = Shortcut(problem, cost if weighted else replace(cost, masks=None), outset, full)
+        if isinstance(method, PSN):
+            return shortcut.converged(stop)
+        if isinstance(method, Unrolled) and method.steps > 0:
+            return shortcut.unrolled(method.steps, stop)
+    return Solved(full(problem, outset, stop))

@@ -11,12 +11,21 @@ from jaxcouple._loops import repeat, while_loop
 Input = TypeVar("Input", contravariant=True)
 State = TypeVar("State")
 
+# The error's floor, and the room left for measuring it again on the plan, in roundings.
+_FLOOR, _MARGIN = 3, 16
+
 
 class Stopping(NamedTuple):
     """The error to reach, and the most steps to spend on it."""
 
     tol: Float[Array, ""]
     max_iter: Int[Array, ""]
+
+    def within_margin(self) -> "Stopping":
+        """What a solver aims at: a little less, but not under the dtype's floor."""
+        eps = jnp.finfo(self.tol.dtype).eps
+        tol = jnp.maximum(self.tol - _MARGIN * eps, self.tol / 2)
+        return self._replace(tol=jnp.maximum(tol, _FLOOR * eps))
 
 
 class Solver(Protocol, Generic[Input, State]):

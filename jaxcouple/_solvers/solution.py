@@ -9,7 +9,7 @@ from jaxcouple._costs.anchor import Anchor
 from jaxcouple._costs.base import Operator
 from jaxcouple._problem.base import Offsets, Problem
 from jaxcouple._problem.start import Warm
-from jaxcouple._results import NO_FAULT
+from jaxcouple._results import NO_FAULT, has_failed
 
 # The status of a solve that has not ended.
 RUNNING = -1
@@ -35,6 +35,11 @@ class Solution(NamedTuple):
         """The problem at the β that this solves."""
         beta = jnp.where(self.ceiling < problem.beta, self.ceiling, problem.beta)
         return problem._replace(beta=beta)
+
+    def safe_anchor(self) -> Anchor:
+        """The anchor, which after a failure forbids every pair, so that no NaN comes from it."""
+        shift = jnp.where(has_failed(self.status), -jnp.inf, self.anchor.shift)
+        return self.anchor._replace(shift=shift)
 
     def plan(self, problem: Problem) -> Operator:
         return self.solved(problem).dual(self.anchor).plan(self.offsets)

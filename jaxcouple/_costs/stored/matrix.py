@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxcouple._costs.base import ByCol, ByRow
 from jaxcouple._costs.drawing import drawn
 from jaxcouple._costs.stored.bitmask import Bitmask
+from jaxcouple._numerics import TINY, total
 
 # A float32 product adds its terms one by one, and past this many its drift nears the default
 # tolerance. Longer sums use a reduction, which adds in a tree and takes about twice as long.
@@ -57,7 +58,12 @@ class Matrix(NamedTuple):
 
     def sums(self) -> tuple[Float[Array, " m"], Float[Array, " n"]]:
         """M 1 and Mᵀ 1."""
-        return self.entries.sum(1), self.entries.sum(0)
+        (m, n), dtype = self.entries.shape, self.entries.dtype
+        if max(m, n) <= TINY:
+            return total(self.entries, 1), total(self.entries, 0)
+        # A reduction along short rows takes several times as long as the product.
+        rows = self.dot(jnp.ones(n, dtype)) if n <= _LONGEST_PLAIN_SUM else self.entries.sum(1)
+        return rows, self.entries.sum(0)
 
     def squared_norm(self) -> Float[Array, ""]:
         return jnp.square(self.entries).sum(0).sum()

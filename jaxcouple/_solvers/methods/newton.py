@@ -21,7 +21,7 @@ _AIM = 0.3
 # A truncated CG still ascends, and a fresh system is then worth more than further steps.
 _CG_STEPS = 200
 # The diagonal is raised by this many of W's roundings, so that the system stays definite.
-_RIDGE = 8
+RIDGE = 8
 # Below this error, a step that gains less than `_SLOW` is being held back by float32 weights.
 _FINE, _SLOW = 1e-5, 0.5
 # A step that a cap has cut to under this share of the longest leaves a sweep nothing to repair.
@@ -81,7 +81,7 @@ class NewtonSteps(StageSolver):
 
         def build(precise: bool) -> System:
             eps = jnp.finfo(error.dtype if precise else jnp.float32).eps
-            return System.of(*dual.model(point, precise), _RIDGE * float(eps), point.slacks)
+            return System.of(*dual.model(point, precise), RIDGE * float(eps), point.slacks)
 
         lax_share = jnp.where(slow, 0, _LAX * jnp.sqrt(error))
         accuracy = Accuracy(

@@ -21,11 +21,12 @@ from jaxcouple._solvers.solution import RUNNING, Solution
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class Unrolled(Method):
-    """`steps` log-domain Sinkhorn sweeps, whose derivatives are those of the sweeps themselves.
+    """`steps` Sinkhorn sweeps, whose derivatives are those of the sweeps themselves.
 
-    It serves experiments that compare unrolled with implicit gradients. It never stops early, and
-    `tol` only decides the status. The backward pass stores only vectors for each sweep. Forbidden
-    pairs that leave no feasible plan end as `MAX_ITER`, unless they close a whole row or column.
+    It serves experiments that compare unrolled with implicit gradients. It is stable at any
+    strength, as it moves to the log domain where the kernel would underflow. It never stops early,
+    and `tol` only decides the status. The backward pass stores only vectors for each sweep.
+    Forbidden pairs that leave no feasible plan end as `MAX_ITER`, unless they close a whole line.
 
     Attributes:
         steps: The number of sweeps. It is static: a new value compiles again.

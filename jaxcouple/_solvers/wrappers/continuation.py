@@ -26,8 +26,6 @@ from jaxcouple._solvers.stage import StageSolver
 from jaxcouple._solvers.wrappers.schedule import Schedule, toward
 from jaxcouple._solvers.wrappers.stall import UntilStalled, Watched
 
-# The error's floor, and the room left for measuring it again on the plan, in roundings.
-_FLOOR, _MARGIN = 3, 16
 # Each doubling of the stalls raises the error that is accepted as the floor by this many roundings.
 _PER_STALL = 20
 # A stall above this many roundings may be a block with far to go, which a lower β brings nearer.
@@ -130,9 +128,8 @@ class Continuation(Solver[Problem, State]):
     def _plan(self, problem: Problem, state: State, stop: Stopping) -> tuple[Array, Stopping]:
         """The next stage's β, and when it stops."""
         method, left = self.method, stop.max_iter - state.solution.iterations
-        target, eps = state.solution.solved(problem).beta, jnp.finfo(problem.beta.dtype).eps
+        target, tol = state.solution.solved(problem).beta, stop.within_margin().tol
         beta = jnp.where(left > 0, state.schedule.beta, target)
-        tol = jnp.maximum(jnp.maximum(stop.tol - _MARGIN * eps, stop.tol / 2), _FLOOR * eps)
         steps = jnp.where(self.done(state, stop), 0, jnp.minimum(left, method.stage_steps))
         rough = jnp.minimum(state.schedule.rough, method.imbalance(self.limits.easy, beta))
         # An imbalance that a retreat left just under the tolerance would soon force the next one.

@@ -1,0 +1,138 @@
+"""Rules for `vmap` that suit batches of small problems. None of them has a derivative."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Int, PyTree
+
+from jaxcouple._loops import repeat, when, while_loop
+
+T = TypeVar("T")
+
+
+def axes_of(batched: PyTree) -> PyTree:
+    """The `in_axes` for what a `custom_vmap` rule is told about its arguments."""
+    return jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+
+
+def can_regroup(size: object, arrays: PyTree) -> bool:
+    """Whether to take a batch in parts: on CPU, with a known size, and not across devices."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arrays))
+    whole = any(mesh.auto_axes or mesh.explicit_axes for mesh in meshes)
+    return isinstance(size, int) and jax.default_backend() == "cpu" and not whole
+
+
+def in_chunks(function: Callable[..., T], most: int) -> Callable[..., T]:
+    """The function, which on CPU takes a batch at most this many members at a time.
+
+    A chunk stays in cache, waits only for its own slowest member, and reuses the last one's memory.
+    """
+    function = jax.jit(function)  # so that it is traced once
+    mapped = custom_vmap(function)
+
+    @mapped.def_vmap
+    def rule(size: int, batched: list, *args: PyTree) -> tuple[T, PyTree]:
+        whole = jax.vmap(function, axes_of(batched))
+        if not can_regroup(size, args) or size == 0:
+            result = whole(*args)
+        elif size <= most:  # an outer `vmap` may still make it long
+            result = in_chunks(whole, most // size)(*args)
+        else:
+            result = _by_chunks(whole, size, most, tuple(batched), *args)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return mapped
+
+
+def _by_chunks(whole: Callable[..., T], size: int, most: int, batched: tuple, *args: PyTree) -> T:
+    count = -(-size // most)
+    length = -(-size // count)  # the last chunk overlaps the one before, so that all have one shape
+
+    def step(index: Array, results: T) -> T:
+        first = jnp.minimum(index * length, size - length)
+        take = partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=length)
+        part = whole(*jax.tree.map(lambda x, own: take(x) if own else x, args, batched))
+        put = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        return jax.tree.map(put, results, part)
+
+    shapes = jax.eval_shape(whole, *args)
+    return repeat(count, step, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
+
+
+class _Progress(NamedTuple):
+    number: Int[Array, ""]  # of the next group
+    results: PyTree
+
+
+def only_where(
+    work: Int[Array, ""], function: Callable[..., T], args: tuple, otherwise: T, groups: int
+) -> T:
+    """function(*args), unless `work`, which is a guess at how long that takes, is 0.
+
+    A batch pays only for the members that have work. They go in at most so many vectorised
+    groups, with others that take about as long.
+    """
+
+    def choose(work: Array, args: tuple, otherwise: T) -> T:
+        return when(work > 0, lambda _: function(*args), otherwise)
+
+    def in_groups(size: int, batched: list, *given: PyTree) -> tuple[T, PyTree]:
+        axes, everything = axes_of(batched), jax.tree.map(lambda _: True, otherwise)
+        if not can_regroup(size, given) or size < 2:
+            return jax.vmap(choose, axes)(*given), everything
+
+        work, results = jax.vmap(lambda work, _, results: (work, results), axes)(*given)
+        width, (work, order) = -(-size // groups), lax.top_k(work.astype(jnp.float32), size)
+        order = jnp.pad(jnp.where(work > 0, order, size), (0, width), constant_values=size)
+
+        def step(progress: _Progress) -> _Progress:
+            group = lax.dynamic_slice_in_dim(order, progress.number * width, width)
+            take = partial(jnp.take, indices=group, axis=0, mode="clip")
+            members = jax.tree.map(lambda x, own: take(x) if own else x, given[1], batched[1])
+            found = jax.vmap(function, axes[1], axis_size=len(group))(*members)
+            put = jax.tree.map(
+                lambda x, y: x.at[group].set(y, mode="drop"), progress.results, found
+            )
+            return _Progress(progress.number + 1, put)
+
+        start, count = _Progress(jnp.int32(0), results), (work > 0).sum(dtype=jnp.int32)
+        return while_loop(lambda now: now.number * width < count, step, start).results, everything
+
+    mapped = custom_vmap(choose)
+    mapped.def_vmap(in_groups)
+    return mapped(work, args, otherwise)
+
+
+def batch_last(function: Callable[..., T]) -> Callable[..., T]:
+    """A function of one problem, from one whose arrays all have a batch as their last axis.
+
+    Vector instructions then run along the batch, where a tiny matrix has no axis long enough.
+    """
+
+    @custom_vmap
+    def stacked(*args: PyTree) -> T:
+        return function(*args)
+
+    @stacked.def_vmap
+    def rule(size: int, batched: list, *args: PyTree) -> tuple[T, PyTree]:
+        inner = jax.tree.leaves(args)[0].shape[-1]
+
+        def merged(x: Array, own: bool) -> Array:
+            x = jnp.moveaxis(x if own else jnp.broadcast_to(x, (size, *x.shape)), 0, -2)
+            return x.reshape(*x.shape[:-2], size * inner)
+
+        result = stacked(*jax.tree.map(merged, args, tuple(batched)))
+        split = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], size, inner), result)
+        split = jax.tree.map(lambda x: jnp.moveaxis(x, -2, 0), split)
+        return split, jax.tree.map(lambda _: True, split)
+
+    def single(*args: PyTree) -> T:
+        result = stacked(*jax.tree.map(lambda x: jnp.asarray(x)[..., None], args))
+        return jax.tree.map(lambda x: x[..., 0], result)
+
+    return single

@@ -1,0 +1,129 @@
+"""Sinkhorn as users write it: one kernel at the target β, and no safeguard but a check at the end.
+
+Every vector may have a batch as a further, last axis. The kernel is then a `Stack`.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcouple._costs.stored.matrix import Matrix
+from jaxcouple._costs.stored.stack import Stack
+from jaxcouple._loops import repeat
+from jaxcouple._numerics import divide, total
+from jaxcouple._problem.base import Offsets
+from jaxcouple._solvers.driver import Solver, Stopping
+
+# With max(u) max(v) under this, the entries of K that underflowed in float32 stay negligible.
+_REACH = math.exp(64)
+# Sums are raised to this, so that the scalings are finite, and seen to be out of reach.
+_SMALLEST_SUM = 1e-30
+# A step goes at most this many times as far as a plain sweep, and at most this much further.
+_LONGEST, _FURTHEST = 100.0, 2.0
+# Sweeps give up once their error lags a steady fall to the tolerance in this many of them.
+_SWEEPS = 100
+
+
+def over(numerator: Array | float, sums: Array) -> Array:
+    return divide(numerator, jnp.maximum(sums, _SMALLEST_SUM))
+
+
+class Balancing(NamedTuple):
+    """Find u and v such that diag(p u) K diag(q v) has the sums p and q, starting from `v`."""
+
+    kernel: Matrix | Stack
+    p: Float[Array, "m *batch"]
+    q: Float[Array, "n *batch"]
+    v: Float[Array, "n *batch"]
+
+    def swept(self, v: Array) -> Array:
+        """The v that meets the columns, after the rows have met this one."""
+        rows = self.kernel.row_sums(self.q * v)
+        return over(1.0, self.kernel.col_sums(over(self.p, rows)))
+
+
+def within_reach(offsets: Offsets) -> Bool[Array, ""]:
+    """Whether the kernel had the digits for these scalings. A NaN is out of reach."""
+    u, v = (jnp.maximum(scalings.max(), 1) for scalings in offsets)
+    return u * v < _REACH
+
+
+def levelled(offsets: Offsets) -> Offsets:
+    """The same plan, from a u and a v of equal size, whose squares then cannot overflow."""
+    u, v = (jnp.sqrt(jnp.maximum(scalings.max(), 1)) for scalings in lax.stop_gradient(offsets))
+    return Offsets(offsets.row * (v / u), offsets.col * (u / v))
+
+
+def fixed_sweeps(problem: Balancing, count: int) -> tuple[Offsets, Offsets]:
+    """The scalings after this many sweeps, and the largest that each has been."""
+    kernel, p, q, v = problem
+
+    def sweep(_: Array, state: tuple[Offsets, Offsets]) -> tuple[Offsets, Offsets]:
+        (u, _), largest = state
+        v = over(1.0, kernel.col_sums(p * u))
+        now = Offsets(over(1.0, kernel.row_sums(q * v)), v)
+        return now, jax.tree.map(jnp.maximum, largest, lax.stop_gradient(now))
+
+    first = Offsets(over(1.0, kernel.row_sums(q * v)), v)
+    last, largest = repeat(count, sweep, (first, lax.stop_gradient(first)))
+    return last, largest
+
+
+class Swept(NamedTuple):
+    """A v, with the u that meets the rows."""
+
+    v: Float[Array, "n *batch"]
+    rows: Float[Array, "m *batch"]  # K (q v), which is 1 / u
+    cols: Float[Array, "n *batch"]  # Kᵀ (p u), which would be 1 / v at a solution
+    error: Float[Array, " *batch"]
+    steps: Int[Array, " *batch"]
+
+    @classmethod
+    def at(cls, problem: Balancing, v: Array, steps: Array) -> Self:
+        kernel, p, q, _ = problem
+        rows = kernel.row_sums(q * v)
+        cols = kernel.col_sums(over(p, rows))
+        return cls(v, rows, cols, total(abs(q * v * cols - q)), steps)
+
+    def unfinished(self, stop: Stopping) -> Bool[Array, " *batch"]:
+        return (self.error > stop.tol) & (self.steps < stop.max_iter)
+
+
+class Stretched(NamedTuple):
+    now: Swept
+    residual: Float[Array, " n"]  # the change in log v that a plain sweep would make now
+    length: Float[Array, ""]  # how many times that to take
+    best: Float[Array, " n"]  # the v with the least error so far
+    least: Float[Array, ""]
+
+
+class SpectralSweeps(Solver[Balancing, Stretched]):
+    """Sweeps with Barzilai and Borwein's step length, while they promise to finish soon.
+
+    They need about as many products as conjugate gradients, but their error does not fall evenly.
+    """
+
+    def init(self, problem: Balancing) -> Stretched:
+        # The first step only measures the start, and is not counted.
+        v, unknown = problem.v, jnp.full((), jnp.inf, problem.v.dtype)
+        now = Swept(v, problem.p, over(1.0, v), unknown, jnp.int32(-1))
+        return Stretched(now, jnp.zeros_like(v), jnp.ones_like(unknown), v, unknown)
+
+    def step(self, problem: Balancing, state: Stretched, stop: Stopping) -> Stretched:
+        further = jnp.clip((state.length - 1) * state.residual, -_FURTHEST, _FURTHEST)
+        now = Swept.at(problem, over(jnp.exp(further), state.now.cols), state.now.steps + 1)
+        residual = -jnp.log(jnp.clip(now.v * now.cols, _SMALLEST_SUM, 1 / _SMALLEST_SUM))
+        fall = state.residual - residual
+        along, size = (total(problem.q * fall * x) for x in (state.residual + further, fall))
+        length = jnp.where(now.steps > 0, jnp.clip(over(along, size), 1, _LONGEST), 1)
+        best = jnp.where(now.error < state.least, now.v, state.best)
+        return Stretched(now, residual, length, best, jnp.minimum(now.error, state.least))
+
+    def done(self, state: Stretched, stop: Stopping) -> Bool[Array, ""]:
+        steps, pace = state.now.steps, jnp.log(stop.tol / 2) / _SWEEPS  # no error exceeds 2
+        behind = (state.least > 2 * jnp.exp(pace * steps)) & (steps > 0)
+        return ~state.now.unfinished(stop) | behind

@@ -1,0 +1,170 @@
+"""Tiny batches, skinny and loosely solved problems, against NumPy's own Sinkhorn."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.special import logsumexp
+
+import jaxcouple as jc
+from jaxcouple._costs.stored.matrix import Matrix
+from jaxcouple._linear.direct import Direct
+from jaxcouple._linear.system import Accuracy, System
+from jaxcouple._problem.base import Change, Jacobian, Sides
+from tests.helpers import INF, NAN, close, default_tol, marginal_error
+
+# More than two chunks, and no multiple of their length.
+MEMBERS, M, N = 601, 4, 3
+HUGE, SHARP, MASKED, FORBIDDEN, INVALID, CLOSED = 7, 300, 301, 450, 599, 600
+
+
+def sinkhorn(scores, p, q, sweeps):
+    """The plans after this many sweeps in the log domain, ending on the rows."""
+    scores, p, q = (np.asarray(x, float) for x in (scores, p, q))
+    logits = scores - logsumexp(scores, -1, q[..., None, :], keepdims=True)
+    for _ in range(sweeps):
+        logits = logits - logsumexp(logits, -2, p[..., None], keepdims=True)
+        logits = logits - logsumexp(logits, -1, q[..., None, :], keepdims=True)
+    return p[..., None] * np.exp(logits) * q[..., None, :]
+
+
+def implicit_gradient(plan, weight):
+    """The gradient of ⟨plan, weight⟩ in the scores, from the optimality conditions."""
+    system = np.block([[np.diag(plan.sum(1)), plan], [plan.T, np.diag(plan.sum(0))]])
+    pull = plan * weight
+    x, y = np.split(np.linalg.lstsq(system, np.r_[pull.sum(1), pull.sum(0)])[0], [len(plan)])
+    return plan * (weight - x[:, None] - y)
+
+
+def tiny_batch():
+    rng = np.random.default_rng(0)
+    scores = rng.normal(size=(MEMBERS, M, N))
+    p, q = rng.dirichlet(np.full(M, 5), MEMBERS), rng.dirichlet(np.full(N, 5), MEMBERS)
+    scores[HUGE] = np.round(scores[HUGE]) + 1e6
+    scores[SHARP, :, 0] -= 512  # this column underflows in the first kernel
+    scores[FORBIDDEN, 0, 0] = -INF
+    p[MASKED] = 0, 0.5, 0.25, 0.25
+    scores = scores.astype(np.float32).astype(float)
+    expected = sinkhorn(scores, p, q, 300)
+    scores[MASKED, 0] = scores[INVALID, 1, 1] = NAN
+    scores[CLOSED, :, 2] = -INF
+    return scores, p, q, expected
+
+
+def with_gradient(score, p, q, weight, **options):
+    def loss(score):
+        result = jc.softassign(score, p, q, **options)
+        return (result.plan * weight).sum(), result
+
+    return jax.grad(loss, has_aux=True)(score)
+
+
+def test_a_tiny_batch_with_awkward_members(dtype):
+    scores, p, q, expected = tiny_batch()
+    weight = np.arange(M * N).reshape(M, N) % 5.0
+    gradients, results = jax.jit(jax.vmap(with_gradient, (0, 0, 0, None)))(scores, p, q, weight)
+    statuses = np.zeros(MEMBERS)
+    statuses[[INVALID, CLOSED]] = jc.Status.INVALID, jc.Status.INFEASIBLE
+    np.testing.assert_array_equal(results.status, statuses)
+    plans, gradients = np.asarray(results.plan), np.asarray(gradients)
+    assert np.isnan(plans[INVALID:]).all() and not gradients[INVALID:].any()
+    assert not plans[MASKED, 0].any() and plans[FORBIDDEN, 0, 0] == 0
+    close(plans[:INVALID], expected[:INVALID])
+    assert max(map(marginal_error, plans[:INVALID], p, q)) <= default_tol(dtype)
+    close(gradients[:INVALID], [implicit_gradient(plan, weight) for plan in expected[:INVALID]])
+
+
+def test_nested_batches_and_second_derivatives():
+    """plan[0, 0] of the score [[t, 0], [0, 0]] is sigmoid(βt / 2)."""
+
+    def corner(t, beta):
+        return jc.softassign(jnp.zeros((2, 2)).at[0, 0].set(t), beta=beta).plan[0, 0]
+
+    t, beta = np.linspace(-3, 3, 100), np.array([0.5, 1, 1.5, 2, 3])
+    curvature = jax.jacfwd(jax.grad(corner))
+    found = jax.jit(jax.vmap(jax.vmap(curvature, (None, 0)), (0, None)))(t, beta)
+    s = 1 / (1 + np.exp(-np.outer(t, beta) / 2))
+    close(found, beta**2 / 4 * s * (1 - s) * (1 - 2 * s), 1e-7)
+
+
+def test_a_tiny_batch_of_euclidean_projections():
+    """The projection of [[t, 0], [0, 0]] has the corner 1/2 + t/4, clipped to [0, 1]."""
+
+    def corner(t):
+        return jc.project_euclidean(jnp.zeros((2, 2)).at[0, 0].set(t)).plan[0, 0]
+
+    t = np.linspace(-3.1, 3.1, 300)
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(corner)))(t)
+    close(values, np.clip(0.5 + t / 4, 0, 1))
+    close(slopes, (abs(t) < 2) / 4)
+
+
+@pytest.mark.parametrize("size", ["600, 4, 4", "batch, 4, 4", "batch, 64, 4"])
+def test_batches_of_any_size_lower_for_accelerators(size):
+    scores = jax.ShapeDtypeStruct(jax.export.symbolic_shape(size), jnp.float32)
+    function = jax.jit(jax.vmap(jax.grad(lambda score: jc.softassign(score).linear)))
+    exported = jax.export.export(function, platforms=("cuda", "tpu"))(scores)
+    assert exported.out_avals[0].shape == scores.shape
+    assert "callback" not in exported.mlir_module()
+
+
+def test_the_memory_of_a_tiny_batch_is_that_of_its_input():
+    scores = jax.ShapeDtypeStruct((2**14, 4, 4), jnp.float32)
+    program = jax.jit(jax.vmap(lambda score: jc.softassign(score).plan)).lower(scores).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 4 * scores.size * 4
+
+
+@pytest.mark.parametrize("shape", [(5, 3), (3, 5), (40, 6), (6, 40)])
+@pytest.mark.parametrize("rows_met", [False, True])
+def test_the_direct_solve_agrees_with_numpy(shape, rows_met):
+    rng, (m, n) = np.random.default_rng(0), shape
+    kernel, left, right = rng.random(shape), rng.uniform(0.5, 2, m), rng.uniform(0.5, 2, n)
+    left[1] = right[2] = 0  # masked lines, whose unknowns stay 0
+    w = left[:, None] * kernel * right
+    rows, cols = 1.001 * w.sum(1), 1.001 * w.sum(0)
+    system = System(Jacobian(Matrix(kernel), left, right, Sides(w.sum(1), w.sum(0))), rows, cols)
+    a, b = rng.normal(size=m) * left * (not rows_met), rng.normal(size=n) * right
+    solve = jax.jit(lambda s, rhs: Direct().solve(lambda _: s, rhs, Accuracy(0, 1, True, ())))
+    x, y = solve(system, Change(None if rows_met else a, b))
+    expected = np.linalg.lstsq(np.block([[np.diag(rows), w], [w.T, np.diag(cols)]]), np.r_[a, b])[0]
+    close(y, expected[m:], 1e-8)
+    assert x is None if rows_met else np.allclose(x, expected[:m], atol=1e-8)
+
+
+@pytest.mark.parametrize("shape", [(200, 6), (6, 200)])
+def test_skinny_problems_that_need_newton(shape):
+    rng = np.random.default_rng(1)
+    score, weight = 20 * rng.normal(size=shape), rng.normal(size=shape)
+    p, q = (rng.dirichlet(np.full(size, 5)) for size in shape)
+    gradient, result = jax.jit(with_gradient)(score, p, q, weight)
+    plan, f, g = (np.asarray(x) for x in jax.tree.leaves(result.check())[:3])
+    close(plan, np.outer(p, q) * np.exp(score + f[:, None] + g))
+    assert marginal_error(plan, p, q) <= 1e-9
+    close(gradient, implicit_gradient(plan, weight))
+
+
+def test_a_loose_tolerance_takes_fewer_sweeps_than_plain_sinkhorn(dtype):
+    scores, ones = np.random.default_rng(2).gumbel(size=(16, 32, 32)) / 0.3, np.ones(32)
+    tol = max(marginal_error(plan, ones, ones) for plan in sinkhorn(scores, ones, ones, 20))
+    results = jax.jit(jax.vmap(lambda score: jc.softassign(score, tol=tol)))(scores).check()
+    errors = [marginal_error(plan, ones, ones) for plan in np.asarray(results.plan)]
+    close(results.error, errors)
+    assert tol / 2 < max(errors) <= tol and results.iterations.max() <= 15
+
+
+def test_unrolled_sweeps_are_the_same_in_both_domains(dtype):
+    """One member whose kernel underflows takes the whole batch to the log domain."""
+    rng, ones, method = np.random.default_rng(3), np.ones(12), jc.Unrolled(steps=5)
+    scores, weight = np.round(64 * rng.normal(size=(2, 12, 12))) / 16, rng.normal(size=(12, 12))
+    solve = jax.jit(jax.vmap(lambda s: with_gradient(s, None, None, weight, method=method)))
+    move, step = rng.normal(size=scores.shape), 1e-5
+    for drop in (0, 1024):
+        scores[0, :, 0] -= drop
+        gradients, results = solve(scores)
+        close(results.plan, sinkhorn(scores, ones, ones, 5))
+        ahead, behind = (sinkhorn(scores + h * move, ones, ones, 5) for h in (step, -step))
+        slopes = ((ahead - behind) * weight).sum((1, 2)) / (2 * step)
+        close(
+            (np.asarray(gradients) * move).sum((1, 2)), slopes, max(1e-7, 20 * default_tol(dtype))
+        )
+        assert results.iterations.tolist() == [5, 5]
