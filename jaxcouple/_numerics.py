@@ -25,6 +25,11 @@ def total(terms: Array, axis: int = 0) -> Array:
     return reduce(operator.add, parts)
 
 
+def at(array: Array, index: Array | tuple[Array, ...]) -> Array:
+    """array[index], without the checks of a negative or too large index."""
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def finite(vector: Array) -> Array:
     """The vector, with 0 in place of whatever is not finite."""
     return jnp.where(jnp.isfinite(vector), vector, 0)

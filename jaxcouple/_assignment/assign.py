@@ -1,18 +1,18 @@
 """`assign`: pose masks, shapes, signs and integers as one problem for the augmenting paths."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
 from jaxcouple._assignment.batches import only_where
-from jaxcouple._assignment.choices import first_choices
-from jaxcouple._assignment.refinement import power_of_two, solve_exactly
+from jaxcouple._assignment.refinement import safe_scale, solve_exactly
 from jaxcouple._assignment.rounded import solve_rounded
+from jaxcouple._assignment.skinny import Solution, solve_skinny
 from jaxcouple._inputs import Values, as_main, as_optional
 from jaxcouple._numerics import finite, nan_where
 from jaxcouple._results import Assignment, Status, has_failed
@@ -20,8 +20,6 @@ from jaxcouple._sharding import compiled
 
 # With one side this many times the other, the short side's first choices often do not collide.
 _SKINNY = 8
-# Potentials stay within this many times n times the largest cost, and n of them are added up.
-_HEADROOM = 16
 
 
 def assign(
@@ -77,32 +75,14 @@ def _terms(cost: Values, matrix: Array) -> tuple[Array, ...]:
     return (*terms, given.astype(matrix.dtype)) if terms else ()
 
 
-class _Solution(NamedTuple):
-    """Of a problem with m ≤ n."""
-
-    col_of: Int[Array, " m"]
-    f: Float[Array, " m"]
-    g: Float[Array, " n"]
-    status: Int[Array, ""]
-
-
-def _uncontested(cost: Array, rows: Array, cols: Array, axis: int) -> tuple[_Solution, Array]:
-    """Every row with its cheapest column, and whether that is a matching, and so the optimum."""
-    wish, f = first_choices(cost, cols, axis)
-    wish, f = jnp.where(rows, wish, -1), jnp.where(rows, f, 0)
-    shared = rows & ((wish[:, None] == wish[None]).sum(1) > 1)
-    solution = _Solution(wish, f, jnp.zeros(len(cols), f.dtype), jnp.int32(Status.CONVERGED))
-    return solution, jnp.isfinite(f).all() & ~shared.any()
-
-
-def _solve_wide(cost: Array, terms: list[Array], rows: Array, cols: Array, warm: bool) -> _Solution:
+def _solve_wide(cost: Array, terms: list[Array], rows: Array, cols: Array, warm: bool) -> Solution:
     (m, n), info = cost.shape, jnp.finfo(cost.dtype)
     real = rows[:, None] & cols[None]
-    largest = jnp.where(real & (cost != jnp.inf), jnp.abs(cost), 0).max()
+    # On CPU, the maximum of a large array can pass over a NaN.
+    sizes = jnp.where(cost == cost, jnp.abs(cost), jnp.inf)
+    largest = jnp.where(real & (cost != jnp.inf), sizes, 0).max()
     valid = largest < jnp.inf
-    # Away from both ends of the range, sums do not overflow and last digits are not flushed.
-    scale = jnp.minimum(float(info.max) / (_HEADROOM * n * n) / largest, 2 / info.eps)
-    scale = jnp.where(valid, power_of_two(scale), 1)
+    scale = jnp.where(valid, safe_scale(largest, n), 1)
 
     # Masks can leave more rows than columns. Masked columns then take the surplus, at no cost.
     surplus = rows.sum(dtype=jnp.int32) - cols.sum(dtype=jnp.int32)
@@ -131,7 +111,7 @@ def _solve_wide(cost: Array, terms: list[Array], rows: Array, cols: Array, warm:
     status = jnp.where(proved, Status.CONVERGED.value, Status.STALLED.value)
     status = jnp.where(end.feasible, status, Status.INFEASIBLE.value)
     status = jnp.where(valid, status, Status.INVALID.value)
-    return _Solution(col_of, f / scale, g / scale, status.astype(jnp.int32))
+    return Solution(col_of, f / scale, g / scale, status.astype(jnp.int32))
 
 
 @partial(compiled, static_argnames=("maximize", "warm"))
@@ -157,13 +137,14 @@ def solve(
     cols = jnp.ones(n, bool) if cols is None else cols
     masks, given = (rows, cols) if m <= n else (cols, rows), lax.stop_gradient((cost, *terms))
 
-    def search(given: tuple[Array, ...], masks: tuple[Array, Array]) -> _Solution:
+    def search(given: tuple[Array, ...], masks: tuple[Array, Array]) -> Solution:
         wide, *parts = (sign * (matrix if m <= n else matrix.T) for matrix in given)
         return _solve_wide(wide, parts or [wide], *masks, warm)
 
     if not terms and max(m, n) >= _SKINNY * min(m, n):
-        first, optimal = _uncontested(sign * given[0], *masks, axis=int(m <= n))
-        match, f, g, status = only_where(~optimal, search, (given, masks), first)
+        first, optimal = solve_skinny(given[0], *masks, sign, axis=int(m <= n))
+        work = jnp.where(optimal, 0, 1 + masks[0].sum(dtype=jnp.int32))
+        match, f, g, status = only_where(work, search, (given, masks), first)
     else:
         match, f, g, status = search(given, masks)
     failed = has_failed(status)

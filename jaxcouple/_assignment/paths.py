@@ -4,6 +4,7 @@ The last row of a cost is the spare row. It takes the columns that are left over
 rectangular problem balanced. Every other row takes one column, or none if it is masked.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -25,6 +26,12 @@ class Partial(NamedTuple):
     def free(self, needs: Int[Array, " m"]) -> Bool[Array, " m-1"]:
         """The rows that are still to be matched."""
         return ((needs > 0) & (self.col_of < 0) & self.feasible)[:-1]
+
+    def first_free(self, needs: Int[Array, " m"]) -> Int[Array, ""]:
+        """−1 if there is none."""
+        last = len(needs) - 1
+        row = jnp.where(self.free(needs), jnp.arange(last, dtype=jnp.int32), last).min()
+        return jnp.where(row < last, row, -1)
 
 
 def greedy(cost: Float[Array, "m n"], needs: Int[Array, " m"], g: Float[Array, " n"]) -> Partial:
@@ -98,37 +105,37 @@ class _Flip(NamedTuple):
     col: Array  # the next column on the way back to the root; −1 at the end
 
 
-def complete(cost: Float[Array, "m n"], needs: Int[Array, " m"], start: Partial) -> Partial:
-    """Meet every row's needs at the least cost. +inf forbids a pair."""
-    m, n = cost.shape
+def augmented(cost: Float[Array, "m n"], needs: Int[Array, " m"], state: Partial) -> Partial:
+    """With the first free row matched too, at the least cost. +inf forbids a pair."""
+    (m, n), root = cost.shape, state.first_free(needs)
     rows, cols = jnp.arange(m, dtype=jnp.int32), jnp.arange(n, dtype=jnp.int32)
+    spare = state.row_of == m - 1
+    vacant = (state.row_of < 0) | (spare & (spare.sum(dtype=jnp.int32) > needs[-1]))
+    search = _search(cost, state, jnp.where(vacant, cols - n, state.row_of), root)
+    found = search.reach < jnp.inf
 
-    def augment(state: Partial) -> Partial:
-        root = jnp.where(state.free(needs), rows[:-1], m).min()
-        root = jnp.where(root < m, root, -1)
-        spare = state.row_of == m - 1
-        vacant = (state.row_of < 0) | (spare & (spare.sum(dtype=jnp.int32) > needs[-1]))
-        search = _search(cost, state, jnp.where(vacant, cols - n, state.row_of), root)
-        found = search.reach < jnp.inf
+    # The spare row was reached through the nearest of its columns, and they move as one.
+    nearest = jnp.where(spare, search.distance, jnp.inf).min()
+    entry = jnp.where(spare & (search.distance == nearest), cols, -1).max()
+    before = jnp.where(rows == m - 1, entry, state.col_of)
+    distance = jnp.where(spare, nearest, search.distance)
+    slack = jnp.where(found & ~search.open, finite(search.reach) - distance, 0)
+    rise = jnp.where(before >= 0, _at(slack, before), 0)
+    rise = jnp.where(found & (rows == root), search.reach, rise)
 
-        # The spare row was reached through the nearest of its columns, and they move as one.
-        nearest = jnp.where(spare, search.distance, jnp.inf).min()
-        entry = jnp.where(spare & (search.distance == nearest), cols, -1).max()
-        before = jnp.where(rows == m - 1, entry, state.col_of)
-        distance = jnp.where(spare, nearest, search.distance)
-        slack = jnp.where(found & ~search.open, finite(search.reach) - distance, 0)
-        rise = jnp.where(before >= 0, _at(slack, before), 0)
-        rise = jnp.where(found & (rows == root), search.reach, rise)
+    def flip(path: _Flip) -> _Flip:
+        row = jnp.where(path.col < 0, -1, _at(search.parent, path.col))
+        col_of = jnp.where(rows == row, path.col, path.col_of)
+        row_of = jnp.where(cols == path.col, row, path.row_of)
+        return _Flip(col_of, row_of, jnp.where(row < 0, -1, _at(before, row)))
 
-        def flip(path: _Flip) -> _Flip:
-            row = jnp.where(path.col < 0, -1, _at(search.parent, path.col))
-            col_of = jnp.where(rows == row, path.col, path.col_of)
-            row_of = jnp.where(cols == path.col, row, path.row_of)
-            return _Flip(col_of, row_of, jnp.where(row < 0, -1, _at(before, row)))
+    path = _Flip(state.col_of, state.row_of, jnp.where(found, search.row + n, -1))
+    path = while_loop(lambda path: in_any_member(path.col >= 0), flip, path)
+    feasible = state.feasible & (found | (root < 0))
+    return Partial(path.col_of, path.row_of, state.f + rise, state.g - slack, feasible)
 
-        path = _Flip(state.col_of, state.row_of, jnp.where(found, search.row + n, -1))
-        path = while_loop(lambda path: in_any_member(path.col >= 0), flip, path)
-        feasible = state.feasible & (found | (root < 0))
-        return Partial(path.col_of, path.row_of, state.f + rise, state.g - slack, feasible)
 
-    return while_loop(lambda state: in_any_member(state.free(needs).any()), augment, start)
+def complete(cost: Float[Array, "m n"], needs: Int[Array, " m"], start: Partial) -> Partial:
+    """Meet every row's needs at the least cost."""
+    step = partial(augmented, cost, needs)
+    return while_loop(lambda state: in_any_member(state.free(needs).any()), step, start)

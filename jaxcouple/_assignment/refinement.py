@@ -24,11 +24,19 @@ from jaxcouple._numerics import finite
 
 # Covers the rounding of the gap's own sum, and of the residuals that are compared with it.
 _MARGIN = 1.01
+# Potentials stay within this many times n times the largest cost, and n of them are added up.
+_HEADROOM = 16
 
 
 def power_of_two(number: Array) -> Array:
     """The nearest one. Multiplying or dividing by it is exact."""
     return lax.reduce_precision(number, jnp.finfo(number.dtype).nexp, 0)
+
+
+def safe_scale(largest: Array, n: int) -> Array:
+    """For costs up to this size, a factor after which sums neither overflow nor lose digits."""
+    info = jnp.finfo(largest.dtype)
+    return power_of_two(jnp.minimum(float(info.max) / (_HEADROOM * n * n) / largest, 2 / info.eps))
 
 
 def _snapped(values: Array, unit: Array) -> Array:
@@ -88,6 +96,12 @@ def _in_doubt(old: _Residual, end: Partial, terms: Callable[[], list[Array]]) ->
         return _Residual(cost, unit, needs, cols & finer)
 
     return when(cols.any(), narrowed, old._replace(needs=0 * old.needs, cols=cols))
+
+
+def is_optimal(cost: Array, needs: Array, cols: Array, end: Partial) -> Bool[Array, ""]:
+    """Whether a rounded solve needs no refinement. The cost must be at a safe scale."""
+    whole = _Residual(cost, jnp.zeros((), cost.dtype), needs, cols)
+    return end.feasible & ~_in_doubt(whole, end, lambda: [finite(cost)]).cols.any()
 
 
 class _Round(NamedTuple):

@@ -9,19 +9,18 @@ from jaxcouple._assignment.warm import entropic_potential
 from jaxcouple._loops import when
 from jaxcouple._numerics import finite
 
-# From these numbers of rows on, an entropic start pays: by sweeps, and then by Newton's method.
-_SWEEP_SIZE, _NEWTON_SIZE = 16, 128
+# From these numbers of rows on, an entropic start pays: a fixed few sweeps, and then more.
+_SWEEP_SIZE, _LARGE = 16, 128
 # The greedy start must leave this share of the rows free, and more than there are spare columns.
 _WARM_SHARE = 0.05
 
 
 def _guess(reduced: Array, needs: Array, cols: Array) -> Array:
     """Nearly optimal column potentials."""
-    if len(needs) > _NEWTON_SIZE:
-        g = entropic_potential(reduced, needs, cols)
-    else:
-        g = jnp.where(cols, swept_potential(reduced, needs), 0)
-        g = jnp.where(cols, g - g.sum() / jnp.maximum(cols.sum(dtype=g.dtype), 1), 0)
+    large = len(needs) > _LARGE
+    g = entropic_potential(reduced, needs, cols) if large else swept_potential(reduced, needs)
+    g = jnp.where(cols, g, 0)
+    g = jnp.where(cols, g - g.sum() / jnp.maximum(cols.sum(dtype=g.dtype), 1), 0)
     # Potentials far above the optimum would round it away, so they are clipped to a lower bound
     # on it. A cold start's potentials can grow as large as that too.
     f = finite((reduced - g[None]).min(1))

@@ -1,47 +1,90 @@
-"""A column potential for the exact assignment, from a rough entropic solve."""
+"""A column potential for a large assignment, from over-relaxed Sinkhorn sweeps at falling ε.
+
+A poor guess only costs time. So this does without the general solver's safeguards, which take as
+long to compile as all the rest of `assign`.
+"""
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcouple._costs.stored.dense import Dense
+from jaxcouple._costs.stored.matrix import Matrix
+from jaxcouple._loops import repeat, while_loop
 from jaxcouple._numerics import finite
-from jaxcouple._problem.base import Problem
-from jaxcouple._problem.kl import KL
-from jaxcouple._problem.marginals import Exact
-from jaxcouple._problem.start import Cold, Start
-from jaxcouple._results import NO_FAULT, Status
-from jaxcouple._solvers.choose import solve
-from jaxcouple._solvers.driver import Stopping
-from jaxcouple._solvers.methods.psn import PSN
 
-# ε is this share of the typical cost over n, which is about the gap between rival columns.
-_EPSILON = 0.2
-# Beyond this accuracy and these steps, Newton costs more than the paths that it saves.
-_TOL, _STEPS = 0.05, 100
+# ε falls from about this share of the typical cost, by this factor a stage.
+_FIRST_EPSILON, _GROWTH = 0.1, 4
+# It ends at this share over n, which is about the gap between rival columns.
+_LAST_EPSILON = 0.2
+# Beyond this error and these sweeps, a stage costs more than the paths that it saves.
+_TOL, _SWEEPS = 0.015, 60
+# Scalings take this power of Sinkhorn's factor, which about halves the sweeps.
+_RELAXATION = 1.6
+# Bounds the scalings where a row or a column has next to no mass.
+_LIMIT = 1e12
 # The median of about this many costs is the typical one, whatever huge costs there are.
 _SAMPLE = 512
+
+
+class _Sweep(NamedTuple):
+    u: Float[Array, " m"]
+    v: Float[Array, " n"]
+    error: Float[Array, ""]
+    number: Int[Array, ""]
+
+
+class _Stage(NamedTuple):
+    g: Float[Array, " n"]  # where the next stage starts
+    solved: Float[Array, " n"]  # where the last one ended
+
+
+def _typical(reduced: Float[Array, "m n"]) -> Float[Array, ""]:
+    m, n = reduced.shape
+    stride = m * n // _SAMPLE + 1
+    while math.gcd(stride, n) > 1:  # or the sample would stay in a few columns
+        stride += 1
+    sample = reduced.reshape(-1)[::stride]
+    sample = jnp.where(sample > 0, sample, jnp.inf)
+    # Ranking all against all compiles sooner than a sort.
+    upper = 2 * (sample[:, None] <= sample).sum(0) >= (sample < jnp.inf).sum()
+    median = jnp.where(upper, sample, jnp.inf).min()
+    return jnp.where(median < jnp.inf, median, 1)
+
+
+def _col_scaling(kernel: Matrix, p: Array, cols: Array) -> Float[Array, " n"]:
+    def sweep(last: _Sweep) -> _Sweep:
+        power = jnp.where(last.number > 0, _RELAXATION, 1).astype(p.dtype)
+
+        def scaled(scaling: Array, sums: Array) -> Array:
+            return jnp.clip(scaling * jnp.exp(-power * jnp.log(sums)), 1 / _LIMIT, _LIMIT)
+
+        u = scaled(last.u, last.u * kernel.dot(last.v))
+        sums = jnp.where(cols, last.v * kernel.tdot(p * u), 1)
+        return _Sweep(u, scaled(last.v, sums), jnp.abs(sums - 1).sum(), last.number + 1)
+
+    start = _Sweep(jnp.ones_like(p), jnp.ones(len(cols), p.dtype), p.sum(), jnp.int32(0))
+    goal = _TOL * p.sum()
+    return while_loop(lambda now: (now.error > goal) & (now.number < _SWEEPS), sweep, start).v
 
 
 def entropic_potential(
     reduced: Float[Array, "m n"], rows: Int[Array, " m"], cols: Bool[Array, " n"]
 ) -> Float[Array, " n"]:
     """g for a cost whose rows have minimum 0. `rows` counts the columns that each row takes."""
-    m, n = reduced.shape
-    stride = m * n // _SAMPLE + 1
-    while math.gcd(stride, n) > 1:  # or the sample would stay in a few columns
-        stride += 1
-    sample = reduced.reshape(-1)[::stride]
-    typical = jnp.nanmedian(jnp.where((sample > 0) & (sample < jnp.inf), sample, jnp.nan))
-    size = rows.sum(dtype=reduced.dtype)
-    beta = jnp.float32(size / _EPSILON)
+    typical, p = _typical(reduced), rows.astype(jnp.float32)
     # In units of the typical cost, float32 is enough for any input.
-    cost = Dense((reduced / typical).astype(jnp.float32))
-    p, q = (Exact((real / size).astype(jnp.float32)) for real in (rows, cols))
-    problem = Problem(cost, KL(), p, q, beta)
-    zeros = jnp.zeros(m, jnp.float32), jnp.zeros(n, jnp.float32)
-    status = jnp.where(typical > 0, NO_FAULT, Status.INVALID).astype(jnp.int32)
-    start = Start(Cold(*zeros, cost.spread(*zeros), status))
-    g = solve(PSN(), problem, start, Stopping(jnp.float32(_TOL), jnp.int32(_STEPS))).warm(problem).g
-    return jnp.where(cols, finite(typical * (g - (g * problem.q).sum())), 0)
+    cost = (reduced / typical).astype(jnp.float32)
+    last = round(math.log(_FIRST_EPSILON / _LAST_EPSILON * len(cols), _GROWTH))
+
+    def stage(number: Array, state: _Stage) -> _Stage:
+        epsilon = _LAST_EPSILON / p.sum() * _GROWTH ** (last - number).astype(p.dtype)
+        f = finite((cost - state.g).min(1))
+        kernel = Matrix(jnp.exp(((f[:, None] - cost) + state.g) / epsilon))
+        g = state.g + epsilon * jnp.log(_col_scaling(kernel, p, cols))
+        # The potentials are nearly linear in ε.
+        return _Stage(g + jnp.where(number > 0, (g - state.solved) / _GROWTH, 0), g)
+
+    zeros = jnp.zeros(len(cols), p.dtype)
+    return finite(typical * repeat(last + 1, stage, _Stage(zeros, zeros)).solved)
