@@ -18,6 +18,7 @@ from bench.solvers import Run, compiled
 
 # As in DETR on COCO: images, predictions, slots for objects, their mean number, and classes.
 _IMAGES, _QUERIES, _SLOTS, _OBJECTS, _CLASSES = 64, 900, 50, 7, 80
+_SEEDS = (10, 11, 12)
 
 
 def _ours(costs: Any, real: Any, tol: Any) -> Any:
@@ -61,21 +62,32 @@ def _detections(rng: np.random.Generator) -> np.ndarray:
     return 5 * cdist(*boxes, "cityblock") - 2 * probability
 
 
+def _padded(seed: int) -> Iterator[Job]:
+    """In the contested costs, some rows are cheap for every column."""
+    rng = np.random.default_rng(seed)
+    counts = np.minimum(rng.geometric(1 / _OBJECTS, _IMAGES), _SLOTS)
+    uniform = rng.random((_IMAGES, _QUERIES, _SLOTS))
+    kinds = {
+        "uniform": uniform,
+        "boxes": np.array([_detections(rng) for _ in counts]),
+        "contested": uniform + 3 * rng.random((_IMAGES, _QUERIES, 1)),
+    }
+    for kind, costs in kinds.items():
+        yield from _jobs(f"{kind}, seed {seed}", costs, counts)
+
+
 def batched_assignment(data: Path | None) -> Iterator[Table]:
     """Batches of assignments, and rectangular ones, against SciPy."""
     rng = np.random.default_rng(0)
     clouds = [cdist(*points, "sqeuclidean") for points in rng.normal(size=(512, 2, 32, 2))]
-    counts = np.minimum(rng.geometric(1 / _OBJECTS, _IMAGES), _SLOTS)
-    uniform = rng.random((_IMAGES, _QUERIES, _SLOTS))
-    padded = f"{_IMAGES} of {_QUERIES}×{_SLOTS} with about {_OBJECTS} real columns"
     jobs = [
         *_jobs("512 of 32×32, uniform", rng.random((512, 32, 32))),
         *_jobs("512 of 32×32, clouds in 2-D", np.array(clouds)),
-        *_jobs(f"{padded}, uniform", uniform, counts),
-        *_jobs(f"{padded}, boxes", np.array([_detections(rng) for _ in counts]), counts),
-        *_jobs(f"{padded}, contested", uniform + 3 * rng.random((_IMAGES, _QUERIES, 1)), counts),
     ]
     yield Table("Batches, float32; the error is the excess over the optimum", jobs)
+    jobs = [job for seed in _SEEDS for job in _padded(seed)]
+    title = f"{_IMAGES} of {_QUERIES}×{_SLOTS} with about {_OBJECTS} real columns, float32"
+    yield Table(title, jobs, drawn=True)
     single = {"uniform": problems.uniform()[0], "cloud": problems.cloud()[0]}
     jobs = [
         job

@@ -1,5 +1,6 @@
 """Suites for exact transport, the sparse Newton step and the dense path's cost."""
 
+import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from scipy.spatial.distance import cdist
 
 import jaxcouple as jc
 from bench import judges, problems
@@ -22,6 +24,8 @@ GAP, TARGET = 1e-6, 1e-8
 SIZES = (256, 512, 1024, 2048, 4096, 8192)
 # A product is timed in a compiled loop of this many, so that the call does not count.
 _PRODUCTS = 100
+# The drawn families' seeds, and their two sizes, which are shared so that two programs serve all.
+_SEEDS, _UNEQUAL = (10, 11), (930, 1080)
 
 # A large problem is made in the worker, and not sent to it.
 Source = Callable[[], problems.Transport]
@@ -92,9 +96,37 @@ def _large(data: Path | None) -> dict[str, Source]:
     return {"classic64": partial(problems.dotmark, data, "ClassicImages", 64)}
 
 
+def gaussian_and_box(seed: int, dimension: int, power: int) -> problems.Transport:
+    """A power of the distance between two clouds of unequal sizes near 1000, drawn from a seed.
+
+    Weights are uniform for an even seed, and random for an odd one.
+    """
+    rng = np.random.default_rng([seed, dimension])
+    sizes = rng.permutation(_UNEQUAL)
+    box = rng.uniform(-1, 1, (sizes[1], dimension)) * rng.uniform(0.5, 2) + rng.random()
+    cost = cdist(rng.normal(size=(sizes[0], dimension)), box) ** power
+    p, q = (rng.uniform(0.2, 1, size) ** (seed % 2) for size in sizes)
+    return cost / cost.max(), p / p.sum(), q / q.sum()
+
+
+def _families() -> dict[str, dict[str, Source]]:
+    def drawn(dimensions: tuple[int, ...], powers: tuple[int, ...]) -> dict[str, Source]:
+        return {
+            f"{d}-D, power {power}, seed {seed}": partial(gaussian_and_box, seed, d, power)
+            for d, power, seed in itertools.product(dimensions, powers, _SEEDS)
+        }
+
+    return {
+        "squared distances": drawn((2, 3, 5, 10), (2,)),
+        "unsquared distances": drawn((2, 3, 5, 10), (1,)),
+        "points on a line": drawn((1,), (2, 1)),
+    }
+
+
 def exact(data: Path | None) -> Iterator[Table]:
     """Exact transport against POT's network simplex."""
-    for size, sources in (("n ≈ 1000", _four(data)), ("n = 4096", _large(data))):
+    drawn = {f"A Gaussian against a box, {kind}": draws for kind, draws in _families().items()}
+    for size, sources in {"n ≈ 1000": _four(data), "n = 4096": _large(data), **drawn}.items():
         jobs = []
         for name, source in sources.items():
             job = partial(Job, name, judge=partial(_certified, source), target=GAP)
@@ -102,7 +134,7 @@ def exact(data: Path | None) -> Iterator[Table]:
                 job("jaxcouple", partial(_ours, source)),
                 job("POT", partial(_pot, source), compiled=False),
             ]
-        yield Table(f"{size}, float64, to a gap of {GAP:g}", jobs)
+        yield Table(f"{size}, float64, to a gap of {GAP:g}", jobs, drawn=size in drawn)
 
     sources = _four(None)
     if data is not None:

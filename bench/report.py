@@ -23,6 +23,7 @@ class Table(NamedTuple):
     peers: bool = True  # whether the other columns are rivals, so that the fastest one matters
     digits: str = ".1e"  # the format of a judge's figure
     limit: float = 60  # seconds a run
+    drawn: bool = False  # whether the problems are draws of one kind, whose range matters
 
 
 def _unique(names: Iterable[str]) -> list[str]:
@@ -55,6 +56,15 @@ def _ratio(pairs: list[tuple[Outcome, Outcome]]) -> str:
     return f"**{bound}{mean:.0f}×**" if mean >= 10 else f"**{bound}{mean:.2g}×**"
 
 
+def _range(rows: list[list[Outcome]], column: int) -> str:
+    """The least and the largest ratio in a column, if we met every target."""
+    if not all(row[0].reached for row in rows):
+        return ""
+    pairs = [(row[0], row[column]) for row in rows]
+    pairs.sort(key=lambda pair: pair[1].seconds / pair[0].seconds)
+    return f"{_ratio(pairs[:1])} to {_ratio(pairs[-1:])}"
+
+
 def _fastest(outcomes: list[Outcome]) -> Outcome:
     """The fastest to reach the target; if none did, the one that tried longest."""
     reached = [outcome for outcome in outcomes if outcome.reached]
@@ -76,6 +86,8 @@ def markdown(table: Table, outcomes: list[Outcome]) -> str:
     if len(solvers) > 1 and len(rows) > 1:
         means = [_ratio([(row[0], row[k]) for row in rows]) for k in range(1, len(solvers))]
         lines.append(["geometric mean", "", *means])
+    if table.drawn:
+        lines.append(["range", "", *(_range(rows, k) for k in range(1, len(solvers)))])
     text = f"## {table.title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
     if table.peers and len(solvers) > 2:
         ratio = _ratio([(row[0], _fastest(row[1:])) for row in rows])

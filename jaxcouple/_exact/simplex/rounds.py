@@ -109,7 +109,6 @@ class Simplex:
         tol = jnp.maximum(_LEFT * self.tolerance.gap(state.estimate.value), noise)
         left = jnp.where(state.going, _STEPS * len(self.supply) - state.steps, 0)
         basis, potentials, steps = optimised(basis, listed, potentials, tol, left)
-        basis = basis.balanced(self.supply)
 
         new = self._feasible(self._centred(g - potentials[len(p) :]))
         gap = basis.value() - ((new.row - f) * p).sum() - ((new.col - g) * q).sum()

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcouple._loops import repeat
+from jaxcouple._numerics import at
 
 
 class _Ranking(NamedTuple):
@@ -115,11 +116,6 @@ class Tour(NamedTuple):
             jnp.where(arc, exchange.against, exchange.moved(self.against)),
             exchange.moved(self.visit),
         )
-
-
-def at(array: Array, index: Array) -> Array:
-    """array[index], without the checks of a negative or too large index."""
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def passed(along: Array, against: Array, visit: Array) -> Array:
