@@ -11,6 +11,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Int, PyTree
 
 from jaxcouple._loops import repeat, when, while_loop
+from jaxcouple._sharding import standard_promotion
 
 T = TypeVar("T")
 
@@ -36,6 +37,7 @@ def in_chunks(function: Callable[..., T], most: int) -> Callable[..., T]:
     mapped = custom_vmap(function)
 
     @mapped.def_vmap
+    @standard_promotion()
     def rule(size: int, batched: list, *args: PyTree) -> tuple[T, PyTree]:
         whole = jax.vmap(function, axes_of(batched))
         if not can_regroup(size, args) or size == 0:
@@ -78,9 +80,12 @@ def only_where(
     groups, with others that take about as long.
     """
 
+    function = jax.jit(function)  # so that it is traced once
+
     def choose(work: Array, args: tuple, otherwise: T) -> T:
         return when(work > 0, lambda _: function(*args), otherwise)
 
+    @standard_promotion()
     def in_groups(size: int, batched: list, *given: PyTree) -> tuple[T, PyTree]:
         axes, everything = axes_of(batched), jax.tree.map(lambda _: True, otherwise)
         if not can_regroup(size, given) or size < 2:
@@ -119,6 +124,7 @@ def batch_last(function: Callable[..., T]) -> Callable[..., T]:
         return function(*args)
 
     @stacked.def_vmap
+    @standard_promotion()
     def rule(size: int, batched: list, *args: PyTree) -> tuple[T, PyTree]:
         inner = jax.tree.leaves(args)[0].shape[-1]
 

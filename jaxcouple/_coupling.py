@@ -13,7 +13,7 @@ from jaxcouple._problem.base import Dual, Offsets, Problem, Regulariser, Sides, 
 from jaxcouple._problem.capped import WithMass
 from jaxcouple._problem.kl import KLDual, log_plan
 from jaxcouple._problem.marginals import Slack
-from jaxcouple._problem.start import Outset, Start, Warm
+from jaxcouple._problem.start import Checked, Start, Warm
 from jaxcouple._problem.weights import Scaling, log_size, normalised
 from jaxcouple._results import Coupling, Status, has_failed, voided
 from jaxcouple._solvers.choose import solve_once, with_mesh, with_quadrature
@@ -39,10 +39,10 @@ class Posed:
 
     def problem(self, beta: Array) -> tuple[Problem, Start]:
         """The problem at β = 1/ε, and its start, whose status holds every fault so far."""
-        problem, outset = self._outset(beta)
-        return problem, outset.start(problem)
+        problem, checked = self._checked(beta)
+        return problem, checked.start(problem)
 
-    def _outset(self, beta: Array) -> tuple[Problem, Outset]:
+    def _checked(self, beta: Array) -> tuple[Problem, Checked]:
         _, rows, cols, method, (tol, max_iter), _ = self.arguments
         unit_beta, _ = self.regulariser.unit_mass(*lax.stop_gradient((beta, self.mass)))
         valid = (unit_beta > 0) & (unit_beta < jnp.inf)
@@ -55,7 +55,7 @@ class Posed:
 
         valid &= (tol >= 0) & (max_iter >= 0) & method.valid()
         fault = jnp.where(valid, status, Status.INVALID).astype(jnp.int32)
-        return problem, Outset(fault, self._warm())
+        return problem, Checked(fault, self._warm())
 
     def _warm(self) -> Warm | None:
         if (init := self.arguments.init) is None:
@@ -67,9 +67,9 @@ class Posed:
 
     def solve(self, beta: Array, strength: Array, epsilon: Array) -> Coupling:
         """The coupling at β = 1/ε. `strength` and `epsilon` are only reported."""
-        (problem, outset), (_, rows, cols, method, stop, *_) = self._outset(beta), self.arguments
+        (problem, checked), (_, rows, cols, method, stop, *_) = self._checked(beta), self.arguments
         weighted = rows.weights is not None or cols.weights is not None
-        solution, kernel = solve_once(method, problem, outset, stop, weighted)
+        solution, kernel = solve_once(method, problem, checked, stop, weighted)
         return self.package(problem, solution, strength, epsilon, kernel)
 
     def package(

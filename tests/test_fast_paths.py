@@ -168,3 +168,41 @@ def test_unrolled_sweeps_are_the_same_in_both_domains(dtype):
             (np.asarray(gradients) * move).sum((1, 2)), slopes, max(1e-7, 20 * default_tol(dtype))
         )
         assert results.iterations.tolist() == [5, 5]
+
+
+def test_second_derivatives_of_unrolled_sweeps_with_a_mask():
+    """On the two real lines the score is symmetric, so the sweeps are exact."""
+
+    def corner(t):
+        score, real = jnp.diag(jnp.stack([t, t, NAN])), np.array([1, 1, 0])
+        return jc.softassign(score, real, real, method=jc.Unrolled(steps=3)).plan[0, 0]
+
+    with jax.enable_x64(False):
+        s = 1 / (1 + np.exp(-1))
+        close(jax.jit(jax.grad(jax.grad(corner)))(1.0), s * (1 - s) * (1 - 2 * s))
+
+
+def test_unrolled_sweeps_take_a_far_warm_start_as_it_is():
+    score, g, ones = np.array([[0, -70.0], [0, 0]]), np.array([-100.0, 0]), np.ones(2)
+    result = jc.softassign(score, method=jc.Unrolled(steps=1), init=jc.Potentials(0 * g, g, 1.0))
+    close(result.plan, sinkhorn(score + g, ones, ones, 1))
+
+
+def test_light_columns_are_seen():
+    """They get their potentials, and a closed one is infeasible, though the error hides both."""
+    score, p, q = np.zeros((10, 10)), np.full(10, 0.1), np.r_[0.3, 0.7, np.full(8, 1e-14)]
+    score[:, :3] = 4 * np.random.default_rng(4).normal(size=(10, 3))
+    close(np.asarray(jc.softassign(score, p, q).check().plan).sum(0) / q, 1, 1e-3)
+    score[:, :2], score[:, 2] = 0, -INF
+    assert jc.softassign(score, p, q).status == jc.Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("shape", [(4, 4), (4, 64)])
+@pytest.mark.parametrize("method", [None, jc.Unrolled(steps=2)])
+def test_strict_promotion_within_shard_map(shape, method):
+    mesh, split = jax.make_mesh((1,), ("batch",)), jax.P("batch")
+    each = jax.vmap(jax.grad(lambda score: jc.softassign(score, method=method).linear))
+    batch = jax.device_put(np.ones((600, *shape), np.float32), jax.NamedSharding(mesh, split))
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        mapped = jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split)
+        assert jax.eval_shape(mapped, batch).shape == batch.shape

@@ -47,8 +47,8 @@ class Start(NamedTuple):
     warm: Warm | None = None
 
 
-class Outset(NamedTuple):
-    """What is known before any pass over the cost."""
+class Checked(NamedTuple):
+    """What the arguments show before any pass over the cost, which a shortcut may spare."""
 
     fault: Int[Array, ""]
     warm: Warm | None

@@ -23,7 +23,7 @@ from jaxcouple._linear.system import LinearSolver
 from jaxcouple._numerics import TINY
 from jaxcouple._problem.base import Problem
 from jaxcouple._problem.kl import KL
-from jaxcouple._problem.start import Outset, Start
+from jaxcouple._problem.start import Checked, Start
 from jaxcouple._results import has_failed
 from jaxcouple._solvers.driver import Stopping, run
 from jaxcouple._solvers.methods.base import Method, Staged
@@ -118,29 +118,29 @@ def solve(method: Method, problem: Problem, start: Start, stop: Stopping) -> Sol
 
 
 def solve_once(
-    method: Method, problem: Problem, outset: Outset, stop: Stopping, weighted: bool
+    method: Method, problem: Problem, checked: Checked, stop: Stopping, weighted: bool
 ) -> Solved:
     """`solve`, with the fast paths of a stored cost. Unless `weighted`, no line can be masked."""
     whole: Callable[..., Solved] = partial(_with_shortcut, weighted=weighted)
     if isinstance(method, Unrolled):
-        return whole(method, problem, outset, stop)
+        return whole(method, problem, checked, stop)
     if isinstance(problem.cost, Dense) and max(problem.cost.values.shape) <= TINY:
         whole = in_chunks(whole, _CHUNK)
-    return whole(*lax.stop_gradient((method, problem, outset, stop)))
+    return whole(*lax.stop_gradient((method, problem, checked, stop)))
 
 
-def _from_outset(method: Method, problem: Problem, outset: Outset, stop: Stopping) -> Solution:
-    return solve(method, problem, outset.start(problem), stop)
+def _in_full(method: Method, problem: Problem, checked: Checked, stop: Stopping) -> Solution:
+    return solve(method, problem, checked.start(problem), stop)
 
 
 def _with_shortcut(
-    method: Method, problem: Problem, outset: Outset, stop: Stopping, weighted: bool
+    method: Method, problem: Problem, checked: Checked, stop: Stopping, weighted: bool
 ) -> Solved:
-    full = Partial(_from_outset, method)
+    full = Partial(_in_full, method)
     if isinstance(cost := problem.cost, Dense) and problem.balanced:
-        shortcut = Shortcut(problem, cost if weighted else replace(cost, masks=None), outset, full)
+        shortcut = Shortcut(problem, cost if weighted else replace(cost, masks=None), checked, full)
         if isinstance(method, PSN):
             return shortcut.converged(stop)
         if isinstance(method, Unrolled) and method.steps > 0:
             return shortcut.unrolled(method.steps, stop)
-    return Solved(full(problem, outset, stop))
+    return Solved(full(problem, checked, stop))

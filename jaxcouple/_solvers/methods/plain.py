@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._costs.stored.stack import Stack
 from jaxcouple._loops import repeat
-from jaxcouple._numerics import divide, total
+from jaxcouple._numerics import total
 from jaxcouple._problem.base import Offsets
 from jaxcouple._solvers.driver import Solver, Stopping
 
@@ -24,12 +24,27 @@ _REACH = math.exp(64)
 _SMALLEST_SUM = 1e-30
 # A step goes at most this many times as far as a plain sweep, and at most this much further.
 _LONGEST, _FURTHEST = 100.0, 2.0
+# Columns under this share of the mean weight have no say in that length, so they take plain sweeps.
+_LIGHT = 1e-4
 # Sweeps give up once their error lags a steady fall to the tolerance in this many of them.
 _SWEEPS = 100
 
 
 def over(numerator: Array | float, sums: Array) -> Array:
-    return divide(numerator, jnp.maximum(sums, _SMALLEST_SUM))
+    return numerator / jnp.maximum(sums, _SMALLEST_SUM)
+
+
+@jax.custom_jvp
+def _scaling(sums: Array) -> Array:
+    """1 / sums, with derivatives that never square it, which could overflow."""
+    return over(1.0, sums)
+
+
+@_scaling.defjvp
+def _scaling_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    scaling = _scaling(*primals)
+    live = jnp.where(primals[0] > _SMALLEST_SUM, scaling, 0)
+    return scaling, -live * (live * tangents[0])
 
 
 class Balancing(NamedTuple):
@@ -64,11 +79,11 @@ def fixed_sweeps(problem: Balancing, count: int) -> tuple[Offsets, Offsets]:
 
     def sweep(_: Array, state: tuple[Offsets, Offsets]) -> tuple[Offsets, Offsets]:
         (u, _), largest = state
-        v = over(1.0, kernel.col_sums(p * u))
-        now = Offsets(over(1.0, kernel.row_sums(q * v)), v)
+        v = _scaling(kernel.col_sums(p * u))
+        now = Offsets(_scaling(kernel.row_sums(q * v)), v)
         return now, jax.tree.map(jnp.maximum, largest, lax.stop_gradient(now))
 
-    first = Offsets(over(1.0, kernel.row_sums(q * v)), v)
+    first = Offsets(_scaling(kernel.row_sums(q * v)), v)
     last, largest = repeat(count, sweep, (first, lax.stop_gradient(first)))
     return last, largest
 
@@ -115,6 +130,7 @@ class SpectralSweeps(Solver[Balancing, Stretched]):
 
     def step(self, problem: Balancing, state: Stretched, stop: Stopping) -> Stretched:
         further = jnp.clip((state.length - 1) * state.residual, -_FURTHEST, _FURTHEST)
+        further = jnp.where(problem.q * problem.q.size > _LIGHT, further, 0)
         now = Swept.at(problem, over(jnp.exp(further), state.now.cols), state.now.steps + 1)
         residual = -jnp.log(jnp.clip(now.v * now.cols, _SMALLEST_SUM, 1 / _SMALLEST_SUM))
         fall = state.residual - residual
@@ -125,5 +141,5 @@ class SpectralSweeps(Solver[Balancing, Stretched]):
 
     def done(self, state: Stretched, stop: Stopping) -> Bool[Array, ""]:
         steps, pace = state.now.steps, jnp.log(stop.tol / 2) / _SWEEPS  # no error exceeds 2
-        behind = (state.least > 2 * jnp.exp(pace * steps)) & (steps > 0)
+        behind = (state.least > 2 * jnp.exp(pace * steps.astype(pace.dtype))) & (steps > 0)
         return ~state.now.unfinished(stop) | behind

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcouple._batching import only_where
 from jaxcouple._costs.stored.dense import Dense
@@ -20,7 +20,7 @@ from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._loops import branch, in_any_member, when
 from jaxcouple._numerics import TINY, differentiated_as, finite
 from jaxcouple._problem.base import Offsets, Problem
-from jaxcouple._problem.start import Outset, Warm
+from jaxcouple._problem.start import Checked, Warm
 from jaxcouple._results import NO_FAULT, Status
 from jaxcouple._solvers.driver import Stopping, run
 from jaxcouple._solvers.methods.plain import (
@@ -45,8 +45,12 @@ _LARGE = 2**18
 _FARTHEST = 60
 # The members of a batch that need the full solver go in at most this many groups.
 _GROUPS = 16
+# The count of steps before the one that measures the start.
+_NOT_TRIED = -1
+# Any fault ends the full solver at once, so that a batch does not wait for a member that is solved.
+_ALREADY_DONE = Status.INVALID
 
-Full: TypeAlias = Callable[[Problem, Outset, Stopping], Solution]  # a pytree
+Full: TypeAlias = Callable[[Problem, Checked, Stopping], Solution]  # a pytree
 
 
 class Solved(NamedTuple):
@@ -63,9 +67,33 @@ class _Attempt(NamedTuple):
     best: Float[Array, " n"]  # the v to go on from
 
 
+class _Handover(NamedTuple):
+    """Where the sweeps got to."""
+
+    sound: Bool[Array, ""]
+    f: Float[Array, " m"]
+    v: Float[Array, " n"]
+    steps: Int[Array, ""]
+
+
 def _kernel_at(problem: Problem, solution: Solution) -> Matrix:
     problem, anchor = lax.stop_gradient((solution.solved(problem), solution.safe_anchor()))
     return Matrix(problem.cost.kernel(anchor, problem.beta).todense())
+
+
+def _fully(
+    full: Full, problem: Problem, checked: Checked, stop: Stopping, handover: _Handover
+) -> Solved:
+    """Go on from the sweeps if they are sound. Otherwise they are dropped, and not counted."""
+    sound, f, v, steps = handover
+    g = jnp.log(jnp.where(sound & (problem.q > 0), v, 1)) / problem.beta
+    warm, spent = Warm(f, g, jnp.where(sound, problem.beta, 0)), jnp.where(sound, steps, 0)
+    if checked.warm is not None:
+        warm = jax.tree.map(partial(jnp.where, sound), warm, checked.warm)
+    left = stop._replace(max_iter=stop.max_iter - spent)
+    solution = full(problem, checked._replace(warm=warm), left)
+    solution = solution._replace(iterations=solution.iterations + spent)
+    return Solved(solution, _kernel_at(problem, solution))
 
 
 @dataclass(frozen=True)
@@ -74,44 +102,36 @@ class Shortcut:
 
     problem: Problem
     cost: Dense  # the problem's, without its masks if none can be set
-    outset: Outset
+    checked: Checked
     full: Full
 
     def converged(self, stop: Stopping) -> Solved:
         """Solve to the tolerance. This has no derivative."""
-        (fault, warm), problem, aim = self.outset, self.problem, stop.within_margin()
+        (fault, warm), problem, aim = self.checked, self.problem, stop.within_margin()
         f, kernel, end, best = self._attempt(aim)
         offsets = self._masked(Offsets(over(1.0, end.rows), end.v))
-        sound = within_reach(offsets) & (end.steps >= 0) & (fault == NO_FAULT)
-        met, spent = sound & (end.error <= aim.tol), jnp.maximum(end.steps, 0)
-        solved = Solved(self._solution(f, levelled(offsets), spent, Status.CONVERGED), kernel)
+        # The v that a further sweep would give shows a closed column, however light.
+        largest = self._masked(offsets._replace(col=jnp.maximum(end.v, over(1.0, end.cols))))
+        tried = (end.steps != _NOT_TRIED) & (fault == NO_FAULT)
+        sound = tried & within_reach(largest) & (end.error < jnp.inf)
+        met = sound & (end.error <= aim.tol)
+        solved = Solved(self._solution(f, levelled(offsets), end.steps, Status.CONVERGED), kernel)
 
-        def fully(
-            full: Full, problem: Problem, outset: Outset, stop: Stopping, *left: Array
-        ) -> Solved:
-            sound, f, v, spent = left
-            g = jnp.log(jnp.where(sound & (problem.q > 0), v, 1)) / problem.beta
-            warm = Warm(f, g, jnp.where(sound, problem.beta, 0))
-            if outset.warm is not None:
-                warm = jax.tree.map(partial(jnp.where, sound), warm, outset.warm)
-            stop = stop._replace(max_iter=stop.max_iter - spent)
-            solution = full(problem, outset._replace(warm=warm), stop)
-            steps = jnp.where(solution.status == Status.INVALID, 0, solution.iterations + spent)
-            solution = solution._replace(iterations=steps)
-            return Solved(solution, _kernel_at(problem, solution))
-
-        # A fault ends a solve at once, so a batch does not wait for the members that are done.
-        outset = Outset(jnp.where(met, Status.INVALID, fault), warm)
-        args = self.full, problem, outset, stop, sound, f, best, spent
+        checked = Checked(jnp.where(met, _ALREADY_DONE, fault), warm)
+        args = self.full, problem, checked, stop, _Handover(sound, f, best, end.steps)
         if max(kernel.entries.shape) <= TINY:  # whose batch comes in chunks already
-            return when(~met, lambda _: fully(*args), solved)
-        return only_where(jnp.where(met, 0, jnp.where(sound, 1, 2)), fully, args, solved, _GROUPS)
+            return when(~met, lambda _: _fully(*args), solved)
+        work = jnp.where(met, 0, jnp.where(sound, 1, 2))  # starting afresh takes longer
+        return only_where(work, _fully, args, solved, _GROUPS)
 
     def unrolled(self, steps: int, stop: Stopping) -> Solved:
         """Take this many sweeps, with their derivatives. A batch falls back as a whole."""
         f, kernel = lax.stop_gradient(self._kernel())
-        offsets, largest = fixed_sweeps(lax.stop_gradient(self._balancing(kernel)), steps)
-        safe = within_reach(self._masked(largest)) & (self.outset.fault == NO_FAULT)
+        balancing = lax.stop_gradient(self._balancing(kernel))
+        offsets, largest = fixed_sweeps(balancing, steps)
+        safe = within_reach(self._masked(largest)) & (self.checked.fault == NO_FAULT)
+        if self.checked.warm is not None:  # which must not have been clipped
+            safe &= abs(jnp.log(balancing.v)).max() < _FARTHEST - 1
         unsafe = in_any_member(~safe | (stop.max_iter < steps))
 
         def tracked() -> Solution:
@@ -121,17 +141,17 @@ class Shortcut:
             both = differentiated_as(offsets, fixed_sweeps(twin, steps)[0])
             return solution._replace(offsets=levelled(self._masked(both)))
 
-        end = branch(unsafe, lambda: self.full(self.problem, self.outset, stop), tracked)
+        end = branch(unsafe, lambda: self.full(self.problem, self.checked, stop), tracked)
         return Solved(end, when(unsafe, lambda _: _kernel_at(self.problem, end), kernel))
 
     def _attempt(self, stop: Stopping) -> _Attempt:
-        values, warm = self.cost.values, self.outset.warm
+        values, warm = self.cost.values, self.checked.warm
         if max(values.shape) <= TINY:
             f, kernel = self._kernel()
             end = tiny_newton(self._balancing(kernel), warm is None or ~(warm.beta > 0), stop)
             return _Attempt(f, kernel, end, end.v)
         gentle = self.problem.beta * self._typical_cost() < _SHARP
-        stop = stop._replace(max_iter=jnp.where(gentle, stop.max_iter, -1))
+        stop = stop._replace(max_iter=jnp.where(gentle, stop.max_iter, _NOT_TRIED))
 
         def sweeps() -> _Attempt:
             f, kernel = self._kernel()
@@ -140,7 +160,7 @@ class Shortcut:
 
         def none() -> _Attempt:
             blank = jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), jax.eval_shape(sweeps))
-            return blank._replace(end=blank.end._replace(steps=jnp.int32(-1)))
+            return blank._replace(end=blank.end._replace(steps=jnp.int32(_NOT_TRIED)))
 
         return sweeps() if values.size < _LARGE else branch(in_any_member(gentle), sweeps, none)
 
@@ -160,7 +180,7 @@ class Shortcut:
         return f, Matrix(jnp.exp(self.problem.beta * (f[:, None] - cost.entries)))
 
     def _balancing(self, kernel: Matrix) -> Balancing:
-        p, q, warm = self.problem.p, self.problem.q, self.outset.warm
+        p, q, warm = self.problem.p, self.problem.q, self.checked.warm
         if warm is None:
             return Balancing(kernel, p, q, jnp.ones_like(q))
         log_v = self.problem.beta * jnp.where(q > 0, finite(lax.stop_gradient(warm.g)), 0)
@@ -174,5 +194,5 @@ class Shortcut:
     def _solution(
         self, f: Array, offsets: Offsets, steps: Int[Array, ""], status: Status
     ) -> Solution:
-        solution = Solution.at(self.problem, f, jnp.zeros_like(offsets.col), self.outset.fault)
+        solution = Solution.at(self.problem, f, jnp.zeros_like(offsets.col), self.checked.fault)
         return solution._replace(offsets=offsets, iterations=steps, status=jnp.int32(status))
