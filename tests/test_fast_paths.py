@@ -171,15 +171,16 @@ def test_unrolled_sweeps_are_the_same_in_both_domains(dtype):
 
 
 def test_second_derivatives_of_unrolled_sweeps_with_a_mask():
-    """On the two real lines the score is symmetric, so the sweeps are exact."""
+    """On the two real lines the corner is sigmoid(t), whatever is added to a column."""
 
-    def corner(t):
-        score, real = jnp.diag(jnp.stack([t, t, NAN])), np.array([1, 1, 0])
-        return jc.softassign(score, real, real, method=jc.Unrolled(steps=3)).plan[0, 0]
+    def corner(t, drop):
+        score, real = jnp.diag(jnp.stack([t, t, NAN])).at[:, 1].add(-drop), np.array([1, 1, 0])
+        return jc.softassign(score, real, real, method=jc.Unrolled(steps=30)).plan[0, 0]
 
+    curvature, s = jax.jit(jax.grad(jax.grad(corner))), 1 / (1 + np.exp(-1))
     with jax.enable_x64(False):
-        s = 1 / (1 + np.exp(-1))
-        close(jax.jit(jax.grad(jax.grad(corner)))(1.0), s * (1 - s) * (1 - 2 * s))
+        for drop in (0.0, 45.0, 54.0, 62.0, 80.0):  # the scalings' squares overflow from 44 on
+            close(curvature(1.0, drop), s * (1 - s) * (1 - 2 * s))
 
 
 def test_unrolled_sweeps_take_a_far_warm_start_as_it_is():

@@ -18,8 +18,9 @@ from jaxcouple._numerics import total
 from jaxcouple._problem.base import Offsets
 from jaxcouple._solvers.driver import Solver, Stopping
 
-# With max(u) max(v) under this, the entries of K that underflowed in float32 stay negligible.
-_REACH = math.exp(64)
+# With max(u) max(v) under this, the entries of K that underflowed in float32 stay negligible, and
+# the cubes of `levelled` scalings, which a second derivative holds, are finite.
+_REACH = math.exp(56)
 # Sums are raised to this, so that the scalings are finite, and seen to be out of reach.
 _SMALLEST_SUM = 1e-30
 # A step goes at most this many times as far as a plain sweep, and at most this much further.
@@ -32,19 +33,6 @@ _SWEEPS = 100
 
 def over(numerator: Array | float, sums: Array) -> Array:
     return numerator / jnp.maximum(sums, _SMALLEST_SUM)
-
-
-@jax.custom_jvp
-def _scaling(sums: Array) -> Array:
-    """1 / sums, with derivatives that never square it, which could overflow."""
-    return over(1.0, sums)
-
-
-@_scaling.defjvp
-def _scaling_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    scaling = _scaling(*primals)
-    live = jnp.where(primals[0] > _SMALLEST_SUM, scaling, 0)
-    return scaling, -live * (live * tangents[0])
 
 
 class Balancing(NamedTuple):
@@ -67,9 +55,9 @@ def within_reach(offsets: Offsets) -> Bool[Array, ""]:
     return u * v < _REACH
 
 
-def levelled(offsets: Offsets) -> Offsets:
-    """The same plan, from a u and a v of equal size, whose squares then cannot overflow."""
-    u, v = (jnp.sqrt(jnp.maximum(scalings.max(), 1)) for scalings in lax.stop_gradient(offsets))
+def levelled(offsets: Offsets, largest: Offsets) -> Offsets:
+    """The same plan, with the largest u and v alike."""
+    u, v = (jnp.sqrt(jnp.maximum(scalings.max(), 1)) for scalings in largest)
     return Offsets(offsets.row * (v / u), offsets.col * (u / v))
 
 
@@ -77,13 +65,15 @@ def fixed_sweeps(problem: Balancing, count: int) -> tuple[Offsets, Offsets]:
     """The scalings after this many sweeps, and the largest that each has been."""
     kernel, p, q, v = problem
 
+    def met(v: Array) -> Offsets:  # a masked line's sum of 0 counts as 1
+        return Offsets(over(1.0, kernel.row_sums(q * v) + (p == 0).astype(p.dtype)), v)
+
     def sweep(_: Array, state: tuple[Offsets, Offsets]) -> tuple[Offsets, Offsets]:
         (u, _), largest = state
-        v = _scaling(kernel.col_sums(p * u))
-        now = Offsets(_scaling(kernel.row_sums(q * v)), v)
+        now = met(over(1.0, kernel.col_sums(p * u) + (q == 0).astype(q.dtype)))
         return now, jax.tree.map(jnp.maximum, largest, lax.stop_gradient(now))
 
-    first = Offsets(_scaling(kernel.row_sums(q * v)), v)
+    first = met(v)
     last, largest = repeat(count, sweep, (first, lax.stop_gradient(first)))
     return last, largest
 

@@ -1,4 +1,4 @@
-"""Newton's method for the scalings of tiny kernels, along a whole batch at once."""
+"""Newton's method, and plain sweeps, for the scalings of tiny kernels, along a whole batch at once."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -11,10 +11,11 @@ from jaxcouple._batching import batch_last
 from jaxcouple._costs.stored.stack import Stack
 from jaxcouple._linear.direct import eliminate
 from jaxcouple._loops import repeat
+from jaxcouple._problem.base import Offsets
 from jaxcouple._problem.kl import DAMPING
 from jaxcouple._solvers.driver import Solver, Stopping, run
 from jaxcouple._solvers.methods.newton import RIDGE
-from jaxcouple._solvers.methods.plain import Balancing, Swept, over
+from jaxcouple._solvers.methods.plain import Balancing, Swept, fixed_sweeps, over
 
 # A cold start takes this many sweeps, which cost about one Newton step and save two.
 _SWEEPS = 8
@@ -51,4 +52,13 @@ def tiny_newton(problem: Balancing, cold: Array, stop: Stopping) -> Swept:
     """Solve one problem, or under `vmap` all of them. A `cold` start opens with sweeps."""
     solver = _TinyNewton(cold & (stop.max_iter > _SWEEPS))
     stop = stop._replace(max_iter=jnp.minimum(stop.max_iter, _STEPS))
-    return run(solver, problem._replace(kernel=Stack(problem.kernel.entries)), stop)
+    return run(solver, _stacked(problem), stop)
+
+
+def tiny_sweeps(problem: Balancing, count: int) -> tuple[Offsets, Offsets]:
+    """`fixed_sweeps`, likewise, but without a derivative."""
+    return batch_last(lambda problem: fixed_sweeps(_stacked(problem), count))(problem)
+
+
+def _stacked(problem: Balancing) -> Balancing:
+    return problem._replace(kernel=Stack(problem.kernel.entries))

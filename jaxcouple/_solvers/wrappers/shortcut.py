@@ -32,7 +32,7 @@ from jaxcouple._solvers.methods.plain import (
     over,
     within_reach,
 )
-from jaxcouple._solvers.methods.tiny import tiny_newton
+from jaxcouple._solvers.methods.tiny import tiny_newton, tiny_sweeps
 from jaxcouple._solvers.solution import Solution
 
 # Past this β × (a typical difference of costs), the scalings would leave their reach.
@@ -115,11 +115,13 @@ class Shortcut:
         tried = (end.steps != _NOT_TRIED) & (fault == NO_FAULT)
         sound = tried & within_reach(largest) & (end.error < jnp.inf)
         met = sound & (end.error <= aim.tol)
-        solved = Solved(self._solution(f, levelled(offsets), end.steps, Status.CONVERGED), kernel)
+        solved = Solved(
+            self._solution(f, levelled(offsets, largest), end.steps, Status.CONVERGED), kernel
+        )
 
         checked = Checked(jnp.where(met, _ALREADY_DONE, fault), warm)
         args = self.full, problem, checked, stop, _Handover(sound, f, best, end.steps)
-        if max(kernel.entries.shape) <= TINY:  # whose batch comes in chunks already
+        if self._tiny:  # whose batch comes in chunks already
             return when(~met, lambda _: _fully(*args), solved)
         work = jnp.where(met, 0, jnp.where(sound, 1, 2))  # starting afresh takes longer
         return only_where(work, _fully, args, solved, _GROUPS)
@@ -128,8 +130,8 @@ class Shortcut:
         """Take this many sweeps, with their derivatives. A batch falls back as a whole."""
         f, kernel = lax.stop_gradient(self._kernel())
         balancing = lax.stop_gradient(self._balancing(kernel))
-        offsets, largest = fixed_sweeps(balancing, steps)
-        safe = within_reach(self._masked(largest)) & (self.checked.fault == NO_FAULT)
+        offsets, largest = (tiny_sweeps if self._tiny else fixed_sweeps)(balancing, steps)
+        safe = within_reach(largest) & (self.checked.fault == NO_FAULT)
         if self.checked.warm is not None:  # which must not have been clipped
             safe &= abs(jnp.log(balancing.v)).max() < _FARTHEST - 1
         unsafe = in_any_member(~safe | (stop.max_iter < steps))
@@ -138,15 +140,20 @@ class Shortcut:
             solution = self._solution(f, offsets, jnp.int32(steps), Status.MAX_ITER)
             # The same sweeps again, which are only run for their derivative.
             twin = self._balancing(self.cost.kernel(solution.anchor, self.problem.beta))
-            both = differentiated_as(offsets, fixed_sweeps(twin, steps)[0])
-            return solution._replace(offsets=levelled(self._masked(both)))
+            twin = twin._replace(v=levelled(offsets._replace(col=twin.v), largest).col)
+            both = differentiated_as(levelled(offsets, largest), fixed_sweeps(twin, steps)[0])
+            return solution._replace(offsets=both)
 
         end = branch(unsafe, lambda: self.full(self.problem, self.checked, stop), tracked)
         return Solved(end, when(unsafe, lambda _: _kernel_at(self.problem, end), kernel))
 
+    @property
+    def _tiny(self) -> bool:
+        return max(self.cost.values.shape) <= TINY
+
     def _attempt(self, stop: Stopping) -> _Attempt:
         values, warm = self.cost.values, self.checked.warm
-        if max(values.shape) <= TINY:
+        if self._tiny:
             f, kernel = self._kernel()
             end = tiny_newton(self._balancing(kernel), warm is None or ~(warm.beta > 0), stop)
             return _Attempt(f, kernel, end, end.v)
