@@ -6,6 +6,7 @@ gets a fixed dtype, so that a new value never compiles again.
 
 import operator
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -22,6 +23,11 @@ _DEFAULT_TOL = {"float32": 1e-5, "float64": 1e-9}
 _LARGEST_COUNT = 2**31 - 1
 
 
+@cache
+def _is_real(dtype: DTypeLike) -> bool:
+    return any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, bool))
+
+
 def _as_real(name: str, value: Any) -> Any:
     if value is None:
         raise ValueError(f"{name} is None; it has no default, and needs a value.")
@@ -35,7 +41,7 @@ def _as_real(name: str, value: Any) -> Any:
             value = jnp.asarray(value) if traced else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
-    if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+    if not _is_real(value.dtype):
         raise ValueError(f"{name} has dtype {value.dtype}; it needs a dense array of real numbers.")
     return value
 
@@ -122,12 +128,17 @@ def check_init(init: object, kind: type) -> None:
 
 def as_tol(tol: ArrayLike | None, dtype: DTypeLike) -> Array:
     """`tol`, or the dtype's default."""
-    return as_array("tol", _DEFAULT_TOL[np.dtype(dtype).name] if tol is None else tol, (), dtype)
+    return _default_tol(np.dtype(dtype)) if tol is None else as_array("tol", tol, (), dtype)
+
+
+@cache
+def _default_tol(dtype: DTypeLike) -> Array:
+    return as_array("tol", _DEFAULT_TOL[np.dtype(dtype).name], (), dtype)
 
 
 def as_max_iter(max_iter: ArrayLike | None, default: int) -> Array:
     """`max_iter` or its default. A number too large to count to means no limit."""
-    count = _as_real("max_iter", default if max_iter is None else max_iter)
+    count = _as_real("max_iter", np.int32(default) if max_iter is None else max_iter)
     if count.dtype != np.int32:
         xp: Any = jnp if isinstance(count, jax.Array) else np
         beyond = count >= _LARGEST_COUNT
@@ -139,7 +150,7 @@ def as_max_iter(max_iter: ArrayLike | None, default: int) -> Array:
 def as_method(method: T | None, choices: Sequence[type[T]], dtype: DTypeLike) -> T:
     """`method` or the first of `choices`, with its numbers as scalars of `dtype`."""
     if method is None:
-        method = choices[0]()
+        return _default_method(choices[0], dtype)  # type: ignore[arg-type]
     if not isinstance(method, tuple(choices)):
         names = ", ".join(f"{choice.__name__}()" for choice in choices)
         raise ValueError(f"method is {method!r}; this function needs one of: {names}.")
@@ -147,3 +158,8 @@ def as_method(method: T | None, choices: Sequence[type[T]], dtype: DTypeLike) ->
         lambda path, number: as_array(f"method{jax.tree_util.keystr(path)}", number, (), dtype),
         method,
     )
+
+
+@cache
+def _default_method(kind: type, dtype: DTypeLike) -> Any:
+    return as_method(kind(), [kind], dtype)

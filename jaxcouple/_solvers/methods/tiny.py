@@ -1,4 +1,4 @@
-"""Newton's method, and plain sweeps, for the scalings of tiny kernels, along a whole batch at once."""
+"""Newton's method and plain sweeps for tiny kernels, along a whole batch at once."""
 
 from dataclasses import dataclass
 from functools import partial
