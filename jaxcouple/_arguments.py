@@ -26,6 +26,7 @@ KL_METHODS = get_args(KLMethod)
 EUCLIDEAN_METHODS = (Newton,)
 # The marginals that may stand in for plain weights under the entropy.
 SOFT = (Relaxed, AtMost)
+_Side: TypeAlias = Values | Relaxed | AtMost | None
 
 
 class Arguments(NamedTuple):
@@ -42,8 +43,8 @@ class Arguments(NamedTuple):
     def of(
         cls,
         given: Given,
-        p: Values | Relaxed | AtMost | None,
-        q: Values | Relaxed | AtMost | None,
+        p: _Side,
+        q: _Side,
         methods: Sequence[type[Method]],
         method: Method | None,
         tol: ArrayLike | None,
@@ -55,7 +56,7 @@ class Arguments(NamedTuple):
         """Check shapes and options. `soft` are the kinds of marginal that the function takes."""
         (m, n), dtype = given.shape, given.dtype
 
-        def side(name: str, value: Values | Relaxed | AtMost | None, size: int) -> GivenMarginal:
+        def side(name: str, value: _Side, size: int) -> GivenMarginal:
             side: GivenMarginal = value if isinstance(value, soft) else Plain(value)  # type: ignore[arg-type]
             if side.weights is None:
                 return side._checked(name, None, dtype)

@@ -15,6 +15,9 @@ from jaxcouple._sharding import standard_promotion
 
 T = TypeVar("T")
 
+# `only_where` takes a batch in at most this many groups, so each stays a vectorised computation.
+_GROUPS = 16
+
 
 def axes_of(batched: PyTree) -> PyTree:
     """The `in_axes` for what a `custom_vmap` rule is told about its arguments."""
@@ -71,13 +74,11 @@ class _Progress(NamedTuple):
     results: PyTree
 
 
-def only_where(
-    work: Int[Array, ""], function: Callable[..., T], args: tuple, otherwise: T, groups: int
-) -> T:
+def only_where(work: Int[Array, ""], function: Callable[..., T], args: tuple, otherwise: T) -> T:
     """function(*args), unless `work`, which is a guess at how long that takes, is 0.
 
-    A batch pays only for the members that have work. They go in at most so many vectorised
-    groups, with others that take about as long.
+    A batch pays only for the members that have work. Each goes in a group with others that
+    take about as long.
     """
 
     function = jax.jit(function)  # so that it is traced once
@@ -92,7 +93,7 @@ def only_where(
             return jax.vmap(choose, axes)(*given), everything
 
         work, results = jax.vmap(lambda work, _, results: (work, results), axes)(*given)
-        width, (work, order) = -(-size // groups), lax.top_k(work.astype(jnp.float32), size)
+        width, (work, order) = -(-size // _GROUPS), lax.top_k(work.astype(jnp.float32), size)
         order = jnp.pad(jnp.where(work > 0, order, size), (0, width), constant_values=size)
 
         def step(progress: _Progress) -> _Progress:

@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxcouple._assignment.batches import only_where
 from jaxcouple._assignment.refinement import safe_scale, solve_exactly
 from jaxcouple._assignment.rounded import solve_rounded
 from jaxcouple._assignment.skinny import Solution, solve_skinny
+from jaxcouple._batching import only_where
 from jaxcouple._inputs import Values, as_main, as_optional
 from jaxcouple._numerics import finite, nan_where
 from jaxcouple._results import Assignment, Status, has_failed

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcouple._assignment.batches import only_where
 from jaxcouple._assignment.choices import Skinny
 from jaxcouple._assignment.paths import Partial, augmented
 from jaxcouple._assignment.refinement import is_optimal, safe_scale
+from jaxcouple._batching import only_where
 from jaxcouple._loops import in_any_member, while_loop
 from jaxcouple._numerics import finite
 from jaxcouple._results import Status

@@ -43,8 +43,6 @@ _SAMPLED = 6
 _LARGE = 2**18
 # A warm start is clipped to this, in log v, so that it is finite.
 _FARTHEST = 60
-# The members of a batch that need the full solver go in at most this many groups.
-_GROUPS = 16
 # The count of steps before the one that measures the start.
 _NOT_TRIED = -1
 # Any fault ends the full solver at once, so that a batch does not wait for a member that is solved.
@@ -124,7 +122,7 @@ class Shortcut:
         if self._tiny:  # whose batch comes in chunks already
             return when(~met, lambda _: _fully(*args), solved)
         work = jnp.where(met, 0, jnp.where(sound, 1, 2))  # starting afresh takes longer
-        return only_where(work, _fully, args, solved, _GROUPS)
+        return only_where(work, _fully, args, solved)
 
     def unrolled(self, steps: int, stop: Stopping) -> Solved:
         """Take this many sweeps, with their derivatives. A batch falls back as a whole."""
