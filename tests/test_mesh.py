@@ -201,8 +201,11 @@ def test_only_a_large_cloud_has_a_mesh_and_its_result_is_a_carry():
 
         return jax.lax.scan(step, step(None, x)[0], x[None])
 
-    assert has_mesh(8192, 8192)
-    assert not has_mesh(8000, 8000) and not has_mesh(10**6, 100) and not has_mesh(9000, 9000, 4)
-    assert not has_mesh(9000, 9000, cost="euclidean") and not has_mesh(9000, 9000, block_size=16)
-    assert not has_mesh(9000, 9000, transport=jc.quadratic_transport)
-    jax.eval_shape(carried, jax.ShapeDtypeStruct((8192, 3), float))
+    large = 2**15
+    assert has_mesh(large, large)
+    assert not has_mesh(32_000, 32_000) and not has_mesh(10**6, 100)
+    assert not has_mesh(large, large, 4)
+    assert not has_mesh(large, large, cost="euclidean")
+    assert not has_mesh(large, large, block_size=16)
+    assert not has_mesh(large, large, transport=jc.quadratic_transport)
+    jax.eval_shape(carried, jax.ShapeDtypeStruct((large, 3), float))

@@ -119,7 +119,8 @@ def test_results_on_an_explicit_mesh_are_sharded_like_the_rows():
         close(result.plan.T @ x, np.asarray(dense.plan).T @ X)
 
 
-def test_a_large_cloud_sends_tiles_and_columns():
+def test_a_large_cloud_sends_tiles_and_columns(monkeypatch):
+    monkeypatch.setattr("jaxcouple._costs.given.affordable_tiles", lambda m, n, d: 2)
     x, y = np.random.default_rng(0).random((2, 10_000, 2))
     y, some = y[:8000] ** 2, slice(None, None, 500)
     solve = jax.jit(lambda x: jc.entropic_transport(jc.PointCloud(x, y), epsilon=0.1, tol=1e-4))

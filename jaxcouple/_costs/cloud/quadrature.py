@@ -29,7 +29,7 @@ _SIDE = {1: 128, 2: 48, 3: 24}
 # A tile takes less time for a point than half this many pairs do in a direct pass.
 _PAIRS = 2048
 # A cloud that affords fewer tiles would not earn back their compilation. Unused ones cost a little.
-_LEAST_TILES, _MOST_TILES = 2, 64
+_LEAST_TILES, _MOST_TILES = 8, 64
 # On a longer axis, the rounding of the coordinates would show against the spacing.
 _LONGEST = 512
 # So many points' factors stay in cache.
