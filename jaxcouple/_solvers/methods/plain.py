@@ -27,8 +27,9 @@ _SMALLEST_SUM = 1e-30
 _LONGEST, _FURTHEST = 100.0, 2.0
 # Columns under this share of the mean weight have no say in that length, so they take plain sweeps.
 _LIGHT = 1e-4
-# Sweeps give up once their error lags a steady fall to the tolerance in this many of them.
-_SWEEPS = 100
+# Sweeps give up once their error lags a steady fall to the tolerance in twice as many of them as
+# the shorter side has lines, within these bounds. Newton's systems take no more steps than that.
+_FEWEST, _MOST = 24, 100
 
 
 def over(numerator: Array | float, sums: Array) -> Array:
@@ -130,6 +131,7 @@ class SpectralSweeps(Solver[Balancing, Stretched]):
         return Stretched(now, residual, length, best, jnp.minimum(now.error, state.least))
 
     def done(self, state: Stretched, stop: Stopping) -> Bool[Array, ""]:
-        steps, pace = state.now.steps, jnp.log(stop.tol / 2) / _SWEEPS  # no error exceeds 2
+        budget = min(max(2 * min(len(state.now.rows), len(state.now.cols)), _FEWEST), _MOST)
+        steps, pace = state.now.steps, jnp.log(stop.tol / 2) / budget  # no error exceeds 2
         behind = (state.least > 2 * jnp.exp(pace * steps.astype(pace.dtype))) & (steps > 0)
         return ~state.now.unfinished(stop) | behind
