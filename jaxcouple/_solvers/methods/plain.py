@@ -30,6 +30,8 @@ _LIGHT = 1e-4
 # Sweeps give up once their error lags a steady fall to the tolerance in twice as many of them as
 # the shorter side has lines, within these bounds. Newton's systems take no more steps than that.
 _FEWEST, _MOST = 24, 100
+# That fall starts this many times above the first error, since the first lengths are guesses.
+_LEEWAY = 3
 
 
 def over(numerator: Array | float, sums: Array) -> Array:
@@ -105,6 +107,7 @@ class Stretched(NamedTuple):
     length: Float[Array, ""]  # how many times that to take
     best: Float[Array, " n"]  # the v with the least error so far
     least: Float[Array, ""]
+    bound: Float[Array, ""]  # the error that a steady fall would have reached
 
 
 class SpectralSweeps(Solver[Balancing, Stretched]):
@@ -117,7 +120,7 @@ class SpectralSweeps(Solver[Balancing, Stretched]):
         # The first step only measures the start, and is not counted.
         v, unknown = problem.v, jnp.full((), jnp.inf, problem.v.dtype)
         now = Swept(v, problem.p, over(1.0, v), unknown, jnp.int32(-1))
-        return Stretched(now, jnp.zeros_like(v), jnp.ones_like(unknown), v, unknown)
+        return Stretched(now, jnp.zeros_like(v), jnp.ones_like(unknown), v, unknown, unknown)
 
     def step(self, problem: Balancing, state: Stretched, stop: Stopping) -> Stretched:
         further = jnp.clip((state.length - 1) * state.residual, -_FURTHEST, _FURTHEST)
@@ -128,10 +131,10 @@ class SpectralSweeps(Solver[Balancing, Stretched]):
         along, size = (total(problem.q * fall * x) for x in (state.residual + further, fall))
         length = jnp.where(now.steps > 0, jnp.clip(over(along, size), 1, _LONGEST), 1)
         best = jnp.where(now.error < state.least, now.v, state.best)
-        return Stretched(now, residual, length, best, jnp.minimum(now.error, state.least))
+        budget = min(max(2 * min(len(problem.p), len(problem.q)), _FEWEST), _MOST)
+        pace = (stop.tol / 2) ** (1 / budget)  # no error exceeds 2
+        bound = jnp.where(now.steps > 0, pace * state.bound, _LEEWAY * now.error)
+        return Stretched(now, residual, length, best, jnp.minimum(now.error, state.least), bound)
 
     def done(self, state: Stretched, stop: Stopping) -> Bool[Array, ""]:
-        budget = min(max(2 * min(len(state.now.rows), len(state.now.cols)), _FEWEST), _MOST)
-        steps, pace = state.now.steps, jnp.log(stop.tol / 2) / budget  # no error exceeds 2
-        behind = (state.least > 2 * jnp.exp(pace * steps.astype(pace.dtype))) & (steps > 0)
-        return ~state.now.unfinished(stop) | behind
+        return ~state.now.unfinished(stop) | (state.least > state.bound)
