@@ -9,11 +9,12 @@ from scipy import ndimage
 
 from bench import judges, problems, solvers
 from bench.measure import Job
-from bench.problems import Transport
+from bench.problems import Transport, gaussian_and_box
 from bench.report import Table
 
 _TARGET, _BATCH_TARGET = 1e-8, 1e-4
-_LIMIT = 10
+# Seconds for a run: about 50 times what ours takes.
+_LIMIT = 3
 
 
 def fields(rng: np.random.Generator, width: float) -> Transport:
@@ -23,29 +24,19 @@ def fields(rng: np.random.Generator, width: float) -> Transport:
     return problems.pixel_cost(), p / p.sum(), q / q.sum()
 
 
-def gaussian_and_box(rng: np.random.Generator, m: int, n: int, dimension: int) -> np.ndarray:
-    x, y = rng.normal(size=(m, dimension)), rng.uniform(-1.5, 2, (n, dimension))
-    return problems.squared_distances(x, y)
-
-
 def families(seed: int) -> dict[str, Transport]:
     rng = np.random.default_rng(seed)
-    cases = {f"fields, width {width}": fields(rng, width) for width in (2, 5)}
-    for dimension in (2, 5, 10):
-        m, n = rng.integers(850, 1150, 2)
-        weights = np.full(m, 1 / m), np.full(n, 1 / n)
-        cases[f"{m}×{n} in {dimension}-D"] = gaussian_and_box(rng, m, n, dimension), *weights
-    return cases
+    images = {f"fields, width {width}": fields(rng, width) for width in (2, 5)}
+    clouds = {f"Gaussian and box, {d}-D": gaussian_and_box(seed + d, d, 2) for d in (2, 5, 10)}
+    return images | clouds
 
 
 def batches(seed: int) -> dict[str, np.ndarray]:
-    rng = np.random.default_rng(seed)
-    return {
-        f"{members} of {m}×{n}": np.stack(
-            [gaussian_and_box(rng, m, n, 3) for _ in range(members)], dtype=np.float32
-        )
-        for members, m, n in ((300, 50, 60), (200, 56, 48))
-    }
+    def costs(members: int, *sizes: int) -> np.ndarray:
+        seeds = range(seed * members, (seed + 1) * members)
+        return np.stack([gaussian_and_box(own, 3, 2, sizes)[0] for own in seeds], dtype=np.float32)
+
+    return {"300 of 50×60": costs(300, 50, 60), "200 of 56×48": costs(200, 56, 48)}
 
 
 def draws(data: Path | None, seed: int = 1) -> Iterator[Table]:
@@ -60,7 +51,9 @@ def draws(data: Path | None, seed: int = 1) -> Iterator[Table]:
                 job("POT", partial(solvers.pot_sinkhorn, *args), compiled=False),
                 job("RegOT SPLR", partial(solvers.regot, "sinkhorn_splr", *args), compiled=False),
             ]
-        yield Table(f"ε = {epsilon:g}, float64, to error {_TARGET:g}", jobs, limit=_LIMIT)
+        yield Table(
+            f"ε = {epsilon:g}, float64, to error {_TARGET:g}", jobs, limit=_LIMIT, drawn=True
+        )
     jobs = []
     for name, costs in batches(seed).items():
         judge = partial(judges.marginal_error, *(np.full(k, 1 / k) for k in costs.shape[1:]))

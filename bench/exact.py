@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from scipy.spatial.distance import cdist
 
 import jaxcouple as jc
 from bench import judges, problems
@@ -24,8 +23,8 @@ GAP, TARGET = 1e-6, 1e-8
 SIZES = (256, 512, 1024, 2048, 4096, 8192)
 # A product is timed in a compiled loop of this many, so that the call does not count.
 _PRODUCTS = 100
-# The drawn families' seeds, and their two sizes, which are shared so that two programs serve all.
-_SEEDS, _UNEQUAL = (10, 11), (930, 1080)
+# One draw with uniform weights, and one with random weights.
+_SEEDS = 10, 11
 
 # A large problem is made in the worker, and not sent to it.
 Source = Callable[[], problems.Transport]
@@ -96,23 +95,10 @@ def _large(data: Path | None) -> dict[str, Source]:
     return {"classic64": partial(problems.dotmark, data, "ClassicImages", 64)}
 
 
-def gaussian_and_box(seed: int, dimension: int, power: int) -> problems.Transport:
-    """A power of the distance between two clouds of unequal sizes near 1000, drawn from a seed.
-
-    Weights are uniform for an even seed, and random for an odd one.
-    """
-    rng = np.random.default_rng([seed, dimension])
-    sizes = rng.permutation(_UNEQUAL)
-    box = rng.uniform(-1, 1, (sizes[1], dimension)) * rng.uniform(0.5, 2) + rng.random()
-    cost = cdist(rng.normal(size=(sizes[0], dimension)), box) ** power
-    p, q = (rng.uniform(0.2, 1, size) ** (seed % 2) for size in sizes)
-    return cost / cost.max(), p / p.sum(), q / q.sum()
-
-
 def _families() -> dict[str, dict[str, Source]]:
     def drawn(dimensions: tuple[int, ...], powers: tuple[int, ...]) -> dict[str, Source]:
         return {
-            f"{d}-D, power {power}, seed {seed}": partial(gaussian_and_box, seed, d, power)
+            f"{d}-D, power {power}, seed {seed}": partial(problems.gaussian_and_box, seed, d, power)
             for d, power, seed in itertools.product(dimensions, powers, _SEEDS)
         }
 

@@ -1,5 +1,6 @@
 """The transport problems: generated, or read from a folder of public data."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,8 @@ from scipy.spatial.distance import cdist
 Transport = tuple[np.ndarray, np.ndarray, np.ndarray]  # cost, p, q
 
 SIZE = 1000
+# The drawn clouds share their two sizes, so that two compiled programs serve them all.
+_UNEQUAL = 930, 1080
 DOTMARK_CLASSES = (
     "CauchyDensity",
     "ClassicImages",
@@ -44,6 +47,21 @@ def cloud(dimension: int = 8, size: int = SIZE) -> Transport:
     return _with_uniform_weights(
         squared_distances(rng.normal(0, 1, shape), rng.normal(0.5, 0.7, shape))
     )
+
+
+def gaussian_and_box(
+    seed: int, dimension: int, power: int, sizes: Sequence[int] | None = None
+) -> Transport:
+    """A power of the distance between two clouds, by default of about 1000 points each.
+
+    Weights are uniform for an even seed, and random for an odd one.
+    """
+    rng = np.random.default_rng([seed, dimension])
+    sizes = sizes or rng.permutation(_UNEQUAL).tolist()
+    box = rng.uniform(-1, 1, (sizes[1], dimension)) * rng.uniform(0.5, 2) + rng.random()
+    cost = cdist(rng.normal(size=(sizes[0], dimension)), box) ** power
+    p, q = (rng.uniform(0.2, 1, size) ** (seed % 2) for size in sizes)
+    return cost / cost.max(), p / p.sum(), q / q.sum()
 
 
 def batch(members: int, size: int) -> np.ndarray:

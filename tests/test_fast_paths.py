@@ -207,3 +207,15 @@ def test_strict_promotion_within_shard_map(shape, method):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         mapped = jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split)
         assert jax.eval_shape(mapped, batch).shape == batch.shape
+
+
+@pytest.mark.parametrize("method", [None, jc.IPEOT()], ids=["PSN", "IPEOT"])
+def test_a_tiny_batch_with_capacities(method):
+    """Both rows want the first column, which takes what it would take anyway, or its capacity."""
+
+    def load(capacity):
+        cols = jc.AtMost(capacity * jnp.ones(2))
+        return jc.softassign([[1, 0], [1, 0]], [1, 1], cols, method=method).plan[:, 0].sum()
+
+    capacities = np.linspace(1.01, 2, 300)
+    close(jax.jit(jax.vmap(load))(capacities), np.minimum(capacities, 2 / (1 + np.exp(-1))))
