@@ -3,6 +3,7 @@
 import argparse
 import os
 import platform
+from itertools import groupby
 from pathlib import Path
 
 import jax
@@ -28,9 +29,11 @@ def run_suite(name: str, data: Path | None, out: Path, limit: float | None) -> N
         # A worker for each table, since a process can hold only so many compiled programs.
         worker = Worker(limit or table.limit)
         try:
-            for job in progress:
-                progress.set_postfix_str(f"{job.problem}: {job.solver}")
-                outcomes.append(worker.measure(job))
+            for problem, jobs in groupby(progress, lambda job: job.problem):
+                progress.set_postfix_str(problem)
+                row = [worker.measure(job) for job in jobs]
+                worker.interleave(row)
+                outcomes += row
         finally:
             worker.stop()
         page.append(report.markdown(table, outcomes))

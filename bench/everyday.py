@@ -144,7 +144,7 @@ def _judge(output: Any) -> float:
 def everyday(data: Path | None) -> Iterator[Table]:
     """Everyday problems against a fixed number of hand-written sweeps; lower is better."""
     solvers = {"by hand": by_hand, "jaxcouple": default, "Unrolled": unrolled, "OTT-JAX": ott}
-    job = partial(Job, judge=_judge, x64=False)
+    job = partial(Job, judge=_judge, x64=False, takes_turns=True)
     for gradient in (False, True):
         jobs = [
             job(name, label, partial(prepared, solve, work, gradient))

@@ -20,6 +20,12 @@ _LADDER_RUNS = 8
 _REPEATS, _REPEAT_SECONDS = 30, 1.0
 # Imports and compilation get this many seconds beyond the time limit.
 _START_SECONDS = 60
+# Jobs that take turns do so for this many seconds, if a run takes under the second number.
+_TURNS_SECONDS, _QUICK = 4.0, 0.25
+# The runs in a turn. After the first, the caches are as warm as in a user's loop.
+_TURN = 3
+
+Timer = Callable[[], tuple[float, Any]]
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,7 @@ class Job:
     compiled: bool = True  # whether a first, untimed call is needed
     first_call: bool = False  # time that call instead, in fresh processes
     alone: bool = False  # in a fresh process, whose memory is all its own
+    takes_turns: bool = False  # timed again, in turns with the problem's other jobs
     solves: int = 1  # per run; times are per solve
 
 
@@ -94,7 +101,7 @@ class PeakMemory:
         return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
-def _samples(job: Job) -> Iterator[Sample | None]:
+def _samples(job: Job, timers: dict[str, Timer]) -> Iterator[Sample | None]:
     """Tighten the solver's own tolerance until the recomputed error meets the target.
 
     Solvers measure their error in different norms, so equal tolerances would not be equal work.
@@ -107,6 +114,7 @@ def _samples(job: Job) -> Iterator[Sample | None]:
         output = jax.block_until_ready(run(tol))
         return (time.perf_counter() - start) / job.solves, output
 
+    timers[job.solver] = timed
     if job.first_call:
         jax.jit(jax.numpy.exp)(1.0).block_until_ready()  # starting the device is not compilation
     elif job.compiled:
@@ -128,13 +136,27 @@ def _samples(job: Job) -> Iterator[Sample | None]:
         previous, tol = error, tol * max(_STEEPEST, 0.7 * job.target / error)
 
 
+def _in_turns(timers: dict[str, Timer]) -> dict[str, float]:
+    """Each one's best time. Taking turns, they all meet the same changes in the machine's speed."""
+    best, end = dict.fromkeys(timers, math.inf), time.perf_counter() + _TURNS_SECONDS
+    while timers and time.perf_counter() < end:
+        for name, timed in timers.items():
+            best[name] = min(best[name], *(timed()[0] for _ in range(_TURN)))
+    return best
+
+
 def _serve(pipe: Connection) -> None:
     warnings.simplefilter("ignore")  # a peer's failure shows in its recomputed error
+    timers: dict[str, Timer] = {}
     while True:
         job = pipe.recv()
+        if isinstance(job, list):
+            pipe.send(_in_turns({name: timers[name] for name in job if name in timers}))
+            continue
+        timers = timers if job.takes_turns else {}  # which frees the last job's arrays
         jax.config.update("jax_enable_x64", job.x64)
         try:
-            for message in _samples(job):
+            for message in _samples(job, timers):
                 pipe.send(message)
             pipe.send("")
         except Exception as error:
@@ -163,6 +185,18 @@ class Worker:
             self.stop()
             outcomes.append(self._run(job))
         return min(outcomes, key=lambda outcome: (not outcome.reached, outcome.seconds))
+
+    def interleave(self, row: list[Outcome]) -> None:
+        """Time again the quick jobs that take turns, among one problem's that were just run."""
+        quick = {
+            one.job.solver: one
+            for one in row
+            if one.job.takes_turns and one.reached and one.seconds * one.job.solves < _QUICK
+        }
+        if quick and self.process is not None:
+            self.pipe.send(list(quick))
+            for name, seconds in self.pipe.recv().items():
+                quick[name].samples[-1] = quick[name].samples[-1]._replace(seconds=seconds)
 
     def _run(self, job: Job) -> Outcome:
         if self.process is None:

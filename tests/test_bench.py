@@ -40,6 +40,21 @@ def test_targets_misses_failures_and_the_time_limit(tmp_path):
     assert (tmp_path / "toy.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_jobs_that_take_turns_keep_their_errors():
+    job = partial(Job, "toy", judge=float, target=1e-8, compiled=False, takes_turns=True)
+    worker = Worker(limit=3)
+    try:
+        row = [worker.measure(job(kind, partial(fake, kind))) for kind in ("loose", "floor")]
+        for outcome in row:
+            outcome.samples[-1] = outcome.samples[-1]._replace(seconds=0.0)
+        worker.interleave(row)
+    finally:
+        worker.stop()
+    loose, floor = (outcome.samples[-1] for outcome in row)
+    assert loose.seconds > 0 and loose.error <= 1e-8
+    assert floor.seconds == 0  # it missed its target, so it is not timed again
+
+
 def test_the_error_is_recomputed():
     ones = np.ones(2)
     assert marginal_error(ones, ones, [np.eye(2), [[1, 1], [0, 1]]]) == 1
