@@ -10,6 +10,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Int, PyTree
 
+from jaxcouple._fusion import fused
 from jaxcouple._loops import repeat, when, while_loop
 from jaxcouple._sharding import standard_promotion
 
@@ -67,6 +68,33 @@ def _by_chunks(whole: Callable[..., T], size: int, most: int, batched: tuple, *a
 
     shapes = jax.eval_shape(whole, *args)
     return repeat(count, step, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
+
+
+def one_by_one(function: Callable[..., T]) -> Callable[..., T]:
+    """The function as one kernel, which a CPU runs on each member of a batch in turn.
+
+    A member then stays in the nearest cache, and takes only its own steps.
+    """
+    function = jax.jit(function)  # so that it is traced once
+    mapped = custom_vmap(fused(function))
+
+    @mapped.def_vmap
+    @standard_promotion()
+    def rule(size: int, batched: list, *args: PyTree) -> tuple[T, PyTree]:
+        leaves, tree = jax.tree.flatten(args)
+        own = {i: leaves[i] for i, flag in enumerate(jax.tree.leaves(batched)) if flag}
+
+        def member(own: dict[int, Array]) -> T:
+            return mapped(*jax.tree.unflatten(tree, [own.get(*pair) for pair in enumerate(leaves)]))
+
+        together = partial(jax.vmap(function, axes_of(batched)), *args)
+        if can_regroup(size, args) and not jax.sharding.get_abstract_mesh().manual_axes:
+            result = lax.platform_dependent(cpu=lambda: lax.map(member, own), default=together)
+        else:
+            result = together()
+        return result, jax.tree.map(lambda _: True, result)
+
+    return mapped
 
 
 class _Progress(NamedTuple):

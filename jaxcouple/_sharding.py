@@ -18,6 +18,8 @@ from jax import lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec, reshard, use_abstract_mesh
 from jaxtyping import Array, PyTree
 
+from jaxcouple._fusion import can_fuse, fused
+
 F = TypeVar("F", bound=Callable)
 T = TypeVar("T")
 
@@ -60,7 +62,8 @@ def compiled(function: F, static_argnames: tuple[str, ...] = (), by_rows: bool =
         meshes = (jax.sharding.get_abstract_mesh(), *(sharding.mesh for sharding in shardings))
         mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
         if mesh is None:
-            return function(*args, **kwargs, **static)
+            small = can_fuse(*(jnp.size(leaf) for leaf in jax.tree.leaves(args)))
+            return (fused(function) if small else function)(*args, **kwargs, **static)
         automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
         with use_abstract_mesh(automatic):
             args, kwargs = reshard((args, kwargs), PartitionSpec())

@@ -1,5 +1,7 @@
 """Tiny batches, skinny and loosely solved problems, against NumPy's own Sinkhorn."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +16,7 @@ from jaxcouple._problem.base import Change, Jacobian, Sides
 from tests.helpers import INF, NAN, close, default_tol, marginal_error
 
 # More than two chunks, and no multiple of their length.
-MEMBERS, M, N = 601, 4, 3
+MEMBERS, N = 601, 3
 HUGE, SHARP, MASKED, FORBIDDEN, INVALID, CLOSED = 7, 300, 301, 450, 599, 600
 
 
@@ -36,14 +38,14 @@ def implicit_gradient(plan, weight):
     return plan * (weight - x[:, None] - y)
 
 
-def tiny_batch():
+def awkward_batch(m):
     rng = np.random.default_rng(0)
-    scores = rng.normal(size=(MEMBERS, M, N))
-    p, q = rng.dirichlet(np.full(M, 5), MEMBERS), rng.dirichlet(np.full(N, 5), MEMBERS)
+    scores = rng.normal(size=(MEMBERS, m, N))
+    p, q = rng.dirichlet(np.full(m, 5), MEMBERS), rng.dirichlet(np.full(N, 5), MEMBERS)
     scores[HUGE] = np.round(scores[HUGE]) + 1e6
     scores[SHARP, :, 0] -= 512  # this column underflows in the first kernel
     scores[FORBIDDEN, 0, 0] = -INF
-    p[MASKED] = 0, 0.5, 0.25, 0.25
+    p[MASKED] = np.arange(m) / np.arange(m).sum()
     scores = scores.astype(np.float32).astype(float)
     expected = sinkhorn(scores, p, q, 300)
     scores[MASKED, 0] = scores[INVALID, 1, 1] = NAN
@@ -59,9 +61,10 @@ def with_gradient(score, p, q, weight, **options):
     return jax.grad(loss, has_aux=True)(score)
 
 
-def test_a_tiny_batch_with_awkward_members(dtype):
-    scores, p, q, expected = tiny_batch()
-    weight = np.arange(M * N).reshape(M, N) % 5.0
+@pytest.mark.parametrize("m", [4, 12], ids=["tiny", "small"])
+def test_a_batch_with_awkward_members(m, dtype):
+    scores, p, q, expected = awkward_batch(m)
+    weight = np.arange(m * N).reshape(m, N) % 5.0
     gradients, results = jax.jit(jax.vmap(with_gradient, (0, 0, 0, None)))(scores, p, q, weight)
     statuses = np.zeros(MEMBERS)
     statuses[[INVALID, CLOSED]] = jc.Status.INVALID, jc.Status.INFEASIBLE
@@ -87,6 +90,17 @@ def test_nested_batches_and_second_derivatives():
     close(found, beta**2 / 4 * s * (1 - s) * (1 - 2 * s), 1e-7)
 
 
+def test_nested_batches_of_small_problems():
+    scores, betas = np.random.default_rng(0).normal(size=(3, 10, 9)), np.array([0.5, 4.0])
+    p, q = np.full(10, 0.1), np.full(9, 1 / 9)
+
+    def plan(score, beta):
+        return jc.softassign(score, p, q, beta=beta).plan
+
+    found = jax.jit(jax.vmap(jax.vmap(plan, (0, None)), (None, 0)))(scores, betas)
+    close(found, sinkhorn(betas[:, None, None, None] * scores, p, q, 2000))
+
+
 def test_a_tiny_batch_of_euclidean_projections():
     """The projection of [[t, 0], [0, 0]] has the corner 1/2 + t/4, clipped to [0, 1]."""
 
@@ -99,13 +113,13 @@ def test_a_tiny_batch_of_euclidean_projections():
     close(slopes, (abs(t) < 2) / 4)
 
 
-@pytest.mark.parametrize("size", ["600, 4, 4", "batch, 4, 4", "batch, 64, 4"])
+@pytest.mark.parametrize("size", ["600, 4, 4", "600, 12, 9", "batch, 4, 4", "batch, 64, 4"])
 def test_batches_of_any_size_lower_for_accelerators(size):
     scores = jax.ShapeDtypeStruct(jax.export.symbolic_shape(size), jnp.float32)
     function = jax.jit(jax.vmap(jax.grad(lambda score: jc.softassign(score).linear)))
     exported = jax.export.export(function, platforms=("cuda", "tpu"))(scores)
     assert exported.out_avals[0].shape == scores.shape
-    assert "callback" not in exported.mlir_module()
+    assert not re.search("callback|small_call", exported.mlir_module())
 
 
 def test_the_memory_of_a_tiny_batch_is_that_of_its_input():

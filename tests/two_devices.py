@@ -145,3 +145,10 @@ def test_a_batch_under_shard_map():
 def test_columns_may_be_sharded_too():
     sharded = jax.device_put(COST, NamedSharding(mesh_of(AxisType.Auto), P(None, "rows")))
     close(jax.jit(CASES["dense"][0])(sharded), on_one_device("dense")[0], 1e-6)
+
+
+def test_a_small_problem_that_only_the_compiler_shards():
+    """XLA cannot put the messages between devices into one kernel."""
+    rows = NamedSharding(mesh_of(AxisType.Auto), P("rows"))
+    plan = jax.jit(lambda cost: jc.entropic_transport(cost, epsilon=1.0).plan, in_shardings=rows)
+    close(plan(COST[:16, :1] + COST[:1, :16]), np.full((16, 16), 1 / 256))

@@ -14,7 +14,7 @@ from jaxcouple._problem.start import Cold
 # Blocks whose weights differ by fewer roundings than this are not called infeasible.
 _ROUNDINGS = 16
 # The potentials of an infeasible problem part into a few groups, and this many levels find a gap.
-_LEVELS = 16
+LEVELS = 16
 
 
 def proves_infeasible(
@@ -34,7 +34,7 @@ def proves_infeasible(
     rise = (anchor.col.high - cold.g) + anchor.col.low
     extremes = jnp.stack([rise, -rise, jnp.abs(anchor.col.high)])  # one kernel to compile
     high, depth, largest = extremes.max(1, where=q > 0, initial=-jnp.inf)
-    level = -depth + (high + depth) / _LEVELS * (jnp.arange(_LEVELS, dtype=q.dtype)[:, None] + 0.5)
+    level = -depth + (high + depth) / LEVELS * (jnp.arange(LEVELS, dtype=q.dtype)[:, None] + 0.5)
     # The terms that cancel in `fall` round too, and so does the anchor itself.
     held = jnp.abs(anchor.row.high) + largest
     sizes = jnp.maximum(high, depth) + jnp.abs(top) + eps * held

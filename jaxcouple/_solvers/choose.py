@@ -9,19 +9,21 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike
 
-from jaxcouple._batching import in_chunks
+from jaxcouple._batching import in_chunks, one_by_one
 from jaxcouple._costs.base import Cost
 from jaxcouple._costs.cloud.cost import Cloud
 from jaxcouple._costs.cloud.meshed import Meshed
 from jaxcouple._costs.convolution import worth_convolving
 from jaxcouple._costs.grid import Lattice
 from jaxcouple._costs.stored.dense import Dense
+from jaxcouple._fusion import can_fuse
 from jaxcouple._linear.cg import CG, MixedPrecision
 from jaxcouple._linear.direct import Direct, suits_direct
 from jaxcouple._linear.sparsified import Sparsified, sparse_width
 from jaxcouple._linear.system import LinearSolver
 from jaxcouple._numerics import TINY
 from jaxcouple._problem.base import Problem
+from jaxcouple._problem.feasibility import LEVELS
 from jaxcouple._problem.kl import KL
 from jaxcouple._problem.start import Checked, Start
 from jaxcouple._results import has_failed
@@ -65,11 +67,24 @@ def with_quadrature(error: Array, cost: Cost, beta: Array, total: ArrayLike) -> 
     return error + lax.stop_gradient(total * cost.mesh(beta).error)
 
 
+def _is_tiny(problem: Problem) -> bool:
+    return isinstance(problem.cost, Dense) and max(problem.cost.values.shape) <= TINY
+
+
+def _is_small(problem: Problem) -> bool:
+    """Whether a batch is best solved one by one, which takes a solver that is all one kernel."""
+    if not isinstance(problem.cost, Dense) or _is_tiny(problem) or problem.capped:  # a cap sorts
+        return False
+    m, n = problem.cost.values.shape
+    return can_fuse(m * n, 2 * LEVELS * max(m, n))
+
+
 def linear_solver(problem: Problem, width: int | None = None, rough: bool = False) -> LinearSolver:
     """For the derivative's system, or for Newton's, which is `rough`."""
     if not isinstance(problem.cost, Dense):  # no other has a sparse or a float32 copy
         return CG()
-    if not width and not problem.capped and suits_direct(problem.p.size, problem.q.size):
+    direct = suits_direct(problem.p.size, problem.q.size) and not (width or problem.capped)
+    if direct and not (rough and _is_small(problem)):  # whose kernel cannot call LAPACK
         return Direct()
     dense = rough_solver(problem, CG()) if rough else CG()
     width = sparse_width(problem.p.size, problem.q.size) if width is None else int(width)
@@ -124,7 +139,7 @@ def solve_once(
     whole: Callable[..., Solved] = partial(_with_shortcut, weighted=weighted)
     if isinstance(method, Unrolled):
         return whole(method, problem, checked, stop)
-    if isinstance(problem.cost, Dense) and max(problem.cost.values.shape) <= TINY:
+    if _is_tiny(problem):
         whole = in_chunks(whole, _CHUNK)
     return whole(*lax.stop_gradient((method, problem, checked, stop)))
 
@@ -136,11 +151,13 @@ def _in_full(method: Method, problem: Problem, checked: Checked, stop: Stopping)
 def _with_shortcut(
     method: Method, problem: Problem, checked: Checked, stop: Stopping, weighted: bool
 ) -> Solved:
-    full = Partial(_in_full, method)
+    full, small = Partial(_in_full, method), _is_small(problem)
     if isinstance(cost := problem.cost, Dense) and problem.balanced:
-        shortcut = Shortcut(problem, cost if weighted else replace(cost, masks=None), checked, full)
+        cost = cost if weighted else replace(cost, masks=None)
+        shortcut = Shortcut(problem, cost, checked, full, small)
         if isinstance(method, PSN):
             return shortcut.converged(stop)
         if isinstance(method, Unrolled) and method.steps > 0:
             return shortcut.unrolled(method.steps, stop)
-    return Solved(full(problem, checked, stop))
+    solver = one_by_one(_in_full) if small and not method.unrolled else _in_full
+    return Solved(solver(method, problem, checked, stop))

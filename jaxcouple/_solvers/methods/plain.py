@@ -101,6 +101,17 @@ class Swept(NamedTuple):
         return (self.error > stop.tol) & (self.steps < stop.max_iter)
 
 
+def _about_exp(x: Array) -> Array:
+    """Padé's approximant of exp, for |x| ≤ 2. On a short vector it takes a tenth of the time."""
+    return jnp.square((4 + x) / (4 - x))
+
+
+def _about_log(x: Array) -> Array:
+    """Its inverse, which stays within ±4."""
+    root = jnp.sqrt(jnp.minimum(x, 1 / _SMALLEST_SUM))
+    return 4 * (root - 1) / (root + 1)
+
+
 class Stretched(NamedTuple):
     now: Swept
     residual: Float[Array, " n"]  # the change in log v that a plain sweep would make now
@@ -125,8 +136,8 @@ class SpectralSweeps(Solver[Balancing, Stretched]):
     def step(self, problem: Balancing, state: Stretched, stop: Stopping) -> Stretched:
         further = jnp.clip((state.length - 1) * state.residual, -_FURTHEST, _FURTHEST)
         further = jnp.where(problem.q * problem.q.size > _LIGHT, further, 0)
-        now = Swept.at(problem, over(jnp.exp(further), state.now.cols), state.now.steps + 1)
-        residual = -jnp.log(jnp.clip(now.v * now.cols, _SMALLEST_SUM, 1 / _SMALLEST_SUM))
+        now = Swept.at(problem, over(_about_exp(further), state.now.cols), state.now.steps + 1)
+        residual = -_about_log(now.v * now.cols)
         fall = state.residual - residual
         along, size = (total(problem.q * fall * x) for x in (state.residual + further, fall))
         length = jnp.where(now.steps > 0, jnp.clip(over(along, size), 1, _LONGEST), 1)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
 from jaxcouple._costs.anchor import Anchor
+from jaxcouple._fusion import fused
 from jaxcouple._loops import when
 from jaxcouple._numerics import finite
 from jaxcouple._problem.base import Problem, Sides
@@ -60,6 +61,7 @@ class Stage(NamedTuple):
     anchor: Anchor
     stop: Stopping
     infeasible: Array
+    blur: Array  # the size of the anchor's second floats, which round too
 
 
 class _Limits(NamedTuple):
@@ -123,8 +125,10 @@ class Continuation(Solver[Problem, State]):
         here = problem._replace(beta=beta)
         anchor, infeasible = self._anchor(here, state)
         own = own._replace(max_iter=jnp.where(infeasible, 0, own.max_iter))
-        return Stage(here, anchor, own, infeasible)
+        low = jnp.maximum(jnp.abs(anchor.row.low).max(), jnp.abs(anchor.col.low).max())
+        return Stage(here, anchor, own, infeasible, jnp.minimum(low, self.cold.spread))
 
+    @fused
     def _plan(self, problem: Problem, state: State, stop: Stopping) -> tuple[Array, Stopping]:
         """The next stage's β, and when it stops."""
         method, left = self.method, stop.max_iter - state.solution.iterations
@@ -159,6 +163,7 @@ class Continuation(Solver[Problem, State]):
         shift = finite(jnp.minimum(here.regulariser.row_shift(here, top), room))
         return anchor._replace(shift=shift), infeasible
 
+    @fused
     def after(
         self, problem: Problem, state: State, stop: Stopping, stage: Stage, end: Watched
     ) -> State:
@@ -168,8 +173,7 @@ class Continuation(Solver[Problem, State]):
         met, eps = error <= stage.stop.tol, jnp.finfo(beta.dtype).eps
         # If the anchor's own rounding made the stage fail, settle for a β that it resolves. That
         # leaves ε under a rounding of the costs' spread, and usually far under.
-        low = jnp.maximum(jnp.abs(stage.anchor.row.low).max(), jnp.abs(stage.anchor.col.low).max())
-        resolved = _WITHIN_REACH / eps * (self.easy_spread / jnp.minimum(low, self.cold.spread))
+        resolved = _WITHIN_REACH / eps * (self.easy_spread / stage.blur)
         blurred = ~met & (spent + steps < stop.max_iter) & (resolved < beta / 4)
         ceiling = jnp.minimum(jnp.where(blurred, resolved, jnp.inf), state.solution.ceiling)
         target = jnp.minimum(problem.beta, ceiling)

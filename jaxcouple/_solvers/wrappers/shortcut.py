@@ -7,14 +7,14 @@ underflows, shows as an error over the tolerance or as scalings out of reach.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcouple._batching import only_where
+from jaxcouple._batching import one_by_one, only_where
 from jaxcouple._costs.stored.dense import Dense
 from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._loops import branch, in_any_member, when
@@ -48,6 +48,7 @@ _NOT_TRIED = -1
 # Any fault ends the full solver at once, so that a batch does not wait for a member that is solved.
 _ALREADY_DONE = Status.INVALID
 
+T = TypeVar("T")
 Full: TypeAlias = Callable[[Problem, Checked, Stopping], Solution]  # a pytree
 
 
@@ -102,6 +103,7 @@ class Shortcut:
     cost: Dense  # the problem's, without its masks if none can be set
     checked: Checked
     full: Full
+    small: bool  # whether a batch's solves run `one_by_one`
 
     def converged(self, stop: Stopping) -> Solved:
         """Solve to the tolerance. This has no derivative."""
@@ -122,13 +124,14 @@ class Shortcut:
         if self._tiny:  # whose batch comes in chunks already
             return when(~met, lambda _: _fully(*args), solved)
         work = jnp.where(met, 0, jnp.where(sound, 1, 2))  # starting afresh takes longer
-        return only_where(work, _fully, args, solved)
+        return only_where(work, self._each(_fully), args, solved)
 
     def unrolled(self, steps: int, stop: Stopping) -> Solved:
         """Take this many sweeps, with their derivatives. A batch falls back as a whole."""
         f, kernel = lax.stop_gradient(self._kernel())
         balancing = lax.stop_gradient(self._balancing(kernel))
-        offsets, largest = (tiny_sweeps if self._tiny else fixed_sweeps)(balancing, steps)
+        sweeps = partial(tiny_sweeps if self._tiny else fixed_sweeps, count=steps)
+        offsets, largest = self._each(sweeps)(balancing)
         safe = within_reach(largest) & (self.checked.fault == NO_FAULT)
         if self.checked.warm is not None:  # which must not have been clipped
             safe &= abs(jnp.log(balancing.v)).max() < _FARTHEST - 1
@@ -149,6 +152,9 @@ class Shortcut:
     def _tiny(self) -> bool:
         return max(self.cost.values.shape) <= TINY
 
+    def _each(self, solver: Callable[..., T]) -> Callable[..., T]:
+        return one_by_one(solver) if self.small else solver
+
     def _attempt(self, stop: Stopping) -> _Attempt:
         values, warm = self.cost.values, self.checked.warm
         if self._tiny:
@@ -160,7 +166,7 @@ class Shortcut:
 
         def sweeps() -> _Attempt:
             f, kernel = self._kernel()
-            end = run(SpectralSweeps(), self._balancing(kernel), stop)
+            end = self._each(partial(run, SpectralSweeps()))(self._balancing(kernel), stop)
             return _Attempt(f, kernel, end.now, end.best)
 
         def none() -> _Attempt:
