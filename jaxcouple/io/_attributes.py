@@ -14,7 +14,7 @@ from jaxcouple.io._titles import named_ends
 
 _EDGE = re.compile(r"""([^{]*[ \t,;])("?)(\{(?:['"\d].*)?\})\2[\s,;]*+""")
 _USUAL = re.compile(r"(?m)^([\w.-]++) ([\w.-]++) \{(?:'weight': ([-+.\de]++))?\}$")
-_TOKEN = re.compile(r"""'(?:[^'\\]|\\.)*+'?|"(?:[^"\\]|\\.)*+"?|[][(){},]|[^][(){},'"]++""")
+_TOKEN = re.compile(r"""'(?>(?:[^'\\]|\\.)*)'?|"(?>(?:[^"\\]|\\.)*)"?|[][(){},]|[^][(){},'"]++""")
 _ONE_NUMBER = re.compile(r"\{'(\w+)': ([-+.\de]+)\}")
 _WRAPPED = re.compile(r"(?:np\.\w+|Decimal)\((.*)\)")
 _TUPLE = re.compile(r"\([^()]*+\)|\S+")  # the nodes of a grid are written (0, 1)

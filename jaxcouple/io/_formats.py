@@ -26,19 +26,19 @@ _BINARY = {
     rb"%PDF-\d": ("a PDF", _EXPORT),
     rb"\xe2\x9b\xbe gt": ("graph-tool's .gt", _EXPORT),
 }
-_COMMENTS = r"(?:\s++|(?:#|%|//).*+|/\*(?s:.*?)\*/)*+"
-_XML = r"\s*+(?:<[?!](?:--(?s:.*?)--|[^>\[]*+(?:\[[^]]*+\])?)>\s*+)*+"
+_COMMENTS = r"(?>(?:\s++|(?:#|%|//).*+|/\*(?s:.*?)\*/)*)"
+_XML = r"\s*+(?>(?:<[?!](?:--(?s:.*?)--|[^>\[]*+(?:\[[^]]*+\])?)>\s*+)*)"
 _READ = {
     rf"{_XML}<(\w+:)?graphml\b": "GraphML",
     rf"{_XML}<(\w+:)?gexf\b": "GEXF",
-    rf'{_COMMENTS}(?:(?:Creator|Version)\s++(?:"[^"]*+"|\S++)\s*+)*+graph\s*+\[(?!\w+\])': "GML",
+    rf'{_COMMENTS}(?>(?:(?:Creator|Version)\s++(?:"[^"]*+"|\S++)\s*+)*)graph\s*+\[(?!\w+\])': "GML",
     rf"(?i){_COMMENTS}\*(vertices\s+\d|network\b)": "Pajek",
 }
 _TEXT = {
     rf"\s*<\?xml|{_XML}<(html|graph|gxl|table)[\s>]|\s*<!DOCTYPE": "HTML, or XML of another kind",
     rf'(?i){_COMMENTS}(strict\s+)?(di)?graph(\s+(\w+|"[^"]*+"))?\s*+\{{(?![\'}}])': "Graphviz DOT",
     r'\s*+(\[\s*+)?\{\s*+"[^"]*+"\s*+:|\s*+\[\s*+\[[^]]*+\]\s*+[],]': "JSON",
-    r"(c\b.*+\n|\s)*+p\s+(edge|col|sp|max|min|asn|tw)\s+\d+\s+\d+": "DIMACS",
+    r"(?>(c\b.*+\n|\s)*)p\s+(edge|col|sp|max|min|asn|tw)\s+\d+\s+\d+": "DIMACS",
     r"(?i)\s*+dl[\s,]++n\s*=": "UCINET DL",
     r"(?i)\s*+nodedef>": "GUESS GDF",
     r"(?i)\s*+\*node\s+data": "Netdraw VNA",

@@ -17,7 +17,7 @@ from jaxcouple.io._source import excess_nodes
 from jaxcouple.io._table import regular_columns
 from jaxcouple.io._text import COUNT, TextFile
 
-_COUNTS = re.compile(rf"(?:{COUNT.pattern}+\n)*+")
+_COUNTS = re.compile(rf"(?>(?:{COUNT.pattern}+\n)*)")
 
 
 def _through(read: Callable[[io.BytesIO], Any], file: TextFile, text: str, lines: Any) -> Any:

@@ -12,7 +12,7 @@ from jaxcouple.io._source import MOST_NODES
 from jaxcouple.io._spelling import doubts
 from jaxcouple.io._text import TextFile
 
-_IDS = re.compile(r"(?:(?:[1-9][0-9]{0,8}+|0)\n)*+")  # those that int32 gives back as written
+_IDS = re.compile(r"(?>(?:(?:[1-9][0-9]{0,8}+|0)\n)*)")  # those that int32 gives back as written
 # Ends are renumbered this many at a time, which needs no second copy of them.
 _STEP = 2**16
 

@@ -15,7 +15,9 @@ _CURRENCY = "[$€£¥]"
 
 def _convention(decimal: str, group: str) -> str:
     """The pattern of a number with these marks. India groups by two, above the thousands."""
-    grouped = rf"[1-9]\d{{0,2}}(?:(?:[{group}{_GAPS}]\d{{3}})++|(?:[{group}]\d\d)+[{group}]\d{{3}})"
+    grouped = (
+        rf"[1-9]\d{{0,2}}(?:(?>(?:[{group}{_GAPS}]\d{{3}})+)|(?:[{group}]\d\d)+[{group}]\d{{3}})"
+    )
     plain = rf"(?:\d++(?:[{decimal}]\d*+)?|[{decimal}]\d++)(?:[eE][-+]?\d++)?"
     return rf"[-+−]?(?:{grouped}(?:[{decimal}]\d*+)?|{plain})"
 
@@ -65,7 +67,7 @@ class Cells:
         return (cell for part in self._parts for cell in part.split("\n"))
 
     def _all(self, form: str) -> bool:
-        pattern = re.compile(rf"(?:(?:{form})(?:\n|\Z))*+")
+        pattern = re.compile(rf"(?>(?:(?:{form})(?:\n|\Z))*)")
         return all(part[-1:] not in "\n" and pattern.fullmatch(part) for part in self._parts)
 
     def _any(self, form: str) -> bool:

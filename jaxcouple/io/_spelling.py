@@ -7,7 +7,7 @@ from jaxcouple.io._names import SHEET_ERROR, canonical
 
 _WHOLE = re.compile(r"(-?[0-9]++)(?:\.0*+)?")
 _ROUNDED = re.compile(r"[1-9][.,]\d{1,5}E\+(1[1-9]|[2-9]\d)")
-_GROUPED = re.compile(r"0|[1-9]\d{0,2}([,. \u00a0\u202f]\d{3})*+")
+_GROUPED = re.compile(r"0|[1-9]\d{0,2}(?>([,. \u00a0\u202f]\d{3})*)")
 _MISSING = re.compile(r"(?i)nan|n/?a|null|none|-?inf")
 # Shorter names, such as a and A, differ in their case on purpose.
 _SHORTEST_WORD = 3

@@ -15,9 +15,10 @@ VOTES = 200
 _NO_ROW = re.compile(r'[\s,;"]*+|"?sep=."?')  # a spreadsheet's empty row, or its delimiter hint
 _QUOTED = re.compile(r'"[^"]*+"')
 _REMARK = re.compile(r'("[^"]*+")|\s#(?:\s.*)?$')
-_OPEN_CELL = re.compile(r'(?:[^"]*+"[^"]*+")*+(?:[^"]*[,;\t])?"(?:[^"]|"")*+')
+# Before Python 3.11.5 a possessive group can match wrongly, so groups are atomic instead.
+_OPEN_CELL = re.compile(r'(?>(?:[^"]*+"[^"]*+")*)(?:[^"]*[,;\t])?"(?>(?:[^"]|"")*)')
 _SPACED_NUMBERS = re.compile(r"\d++\s++\d++(\s++[-+.,\deE]++)?|\d++(\s++[-+.\deE]++){3}")
-_SPACED_COMMA = re.compile(r"([^\s,;]++ ++){2}[-+]?[\d.]++(,[-+.\deE]++)++")
+_SPACED_COMMA = re.compile(r"([^\s,;]++ ++){2}[-+]?[\d.]++(?>(,[-+.\deE]++)+)")
 _COMMENTED = re.compile(r"(?<!\S)[#%]")
 _ODD_SPACE = re.compile(r"[^\S \t\n]")
 
