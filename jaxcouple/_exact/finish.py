@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcouple._costs.stored.matrix import Matrix
@@ -76,6 +75,4 @@ class FinishedPath:
 
     def plan(self, position: _Position) -> Matrix:
         plan, _, optimal = position.vertex
-        return Matrix(
-            lax.cond(optimal, plan.todense, lambda: self.path.plan(position.stage).entries)
-        )
+        return when(~optimal, lambda _: self.path.plan(position.stage), Matrix(plan.todense()))
