@@ -130,8 +130,7 @@ class Shortcut:
         """Take this many sweeps, with their derivatives. A batch falls back as a whole."""
         f, kernel = lax.stop_gradient(self._kernel())
         balancing = lax.stop_gradient(self._balancing(kernel))
-        sweeps = partial(tiny_sweeps if self._tiny else fixed_sweeps, count=steps)
-        offsets, largest = self._each(sweeps)(balancing)
+        offsets, largest = (tiny_sweeps if self._tiny else fixed_sweeps)(balancing, steps)
         safe = within_reach(largest) & (self.checked.fault == NO_FAULT)
         if self.checked.warm is not None:  # which must not have been clipped
             safe &= abs(jnp.log(balancing.v)).max() < _FARTHEST - 1
