@@ -8,7 +8,7 @@ SUITE ?= all
 EXAMPLES ?= 4000
 SEED ?= 0
 
-.PHONY: demo test test-quick test-install campaign lint docs notebooks bench clean
+.PHONY: demo test test-all test-quick test-install campaign lint docs notebooks bench clean
 
 demo: $(VENV)/installed
 	$(BIN)/jaxcouple demo
@@ -24,7 +24,10 @@ BY_FILE := --dist loadfile --no-loadscope-reorder
 # An XLA that does not know a flag would abort.
 known = $(shell XLA_FLAGS='$1' $(BIN)/python -c 'import jax; jax.devices()' 2>/dev/null && echo $1)
 
-test: $(VENV)/installed-test
+# In the environment, the choice reaches the tests that run in a process of their own.
+test test-quick: export PYTEST_ADDOPTS += -m 'not slow'
+
+test test-all: $(VENV)/installed-test
 	XLA_FLAGS='$(call known,$(SERIAL))' $(PYTEST) $(PROPERTIES)
 	XLA_FLAGS='$(call known,$(QUICKER))' $(PYTEST) $(BY_FILE) --ignore $(PROPERTIES)
 

@@ -1,10 +1,21 @@
 import os
+import re
 from pathlib import Path
 
 import jax
 import pytest
 
 from tests.helpers import MODES
+
+
+def pytest_collection_modifyitems(items):
+    """Mark the tests that slow.txt lists."""
+    lines = Path(__file__).with_name("slow.txt").read_text().splitlines()
+    starts = (re.escape(line).replace(r"\*", ".*") for line in lines if line[:1] not in "#")
+    slow = re.compile(f"tests/({'|'.join(starts)})")
+    for item in items:
+        if slow.match(item.nodeid):
+            item.add_marker("slow")
 
 
 @pytest.fixture(autouse=True, scope="module")
