@@ -102,7 +102,7 @@ class Swept(NamedTuple):
 
 
 def _about_exp(x: Array) -> Array:
-    """Padé's approximant of exp, for |x| ≤ 2. On a short vector it takes a tenth of the time."""
+    """Padé's approximant of exp, for |x| ≤ 2. On a short vector, `exp` is not vectorised."""
     return jnp.square((4 + x) / (4 - x))
 
 
