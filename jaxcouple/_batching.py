@@ -1,6 +1,7 @@
 """Rules for `vmap` that suit batches of small problems. None of them has a derivative."""
 
 from collections.abc import Callable
+from enum import Enum, auto
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -10,7 +11,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Int, PyTree
 
-from jaxcouple._fusion import fused
+from jaxcouple._fusion.marks import fused
 from jaxcouple._loops import repeat, when, while_loop
 from jaxcouple._sharding import standard_promotion
 
@@ -18,6 +19,18 @@ T = TypeVar("T")
 
 # `only_where` takes a batch in at most this many groups, so each stays a vectorised computation.
 _GROUPS = 16
+
+
+class Layout(Enum):
+    """How a CPU takes a batch of solves."""
+
+    BATCH_LAST = auto()  # tiny matrices: `in_chunks`, and within each `batch_last`
+    ONE_BY_ONE = auto()  # small ones, whose whole solver is one kernel
+    TOGETHER = auto()  # as `vmap` does
+
+    def of(self, solver: Callable[..., T]) -> Callable[..., T]:
+        """A solver of one problem, with a loop of its own, in this layout."""
+        return one_by_one(solver) if self is Layout.ONE_BY_ONE else solver
 
 
 def axes_of(batched: PyTree) -> PyTree:

@@ -91,6 +91,7 @@ class Posed:
         problem, anchor = solution.solved(problem).held_if(failed), solution.safe_anchor()
         p, q, beta = problem.p, problem.q, problem.beta
 
+        # The offsets get their derivative here. The plan is a plain function of them.
         offsets = offsets if unrolled else tracked(problem, anchor, offsets)
         dual = problem.dual(anchor)
         if kernel is not None:  # which saves making it again, but has no derivative of its own
@@ -103,12 +104,15 @@ class Posed:
         else:
             plan = dual.plan(offsets).scaled(jnp.full_like(p, mass), jnp.ones_like(q))
             plan, presented = given.presented(plan, failed, p, q)
+
+        # The error is that of the plan which the user gets.
         rows, cols, linear = lax.stop_gradient(problem.cost).measure(lax.stop_gradient(plan))
         sums = lax.stop_gradient(Sides(rows / safe_mass, cols / safe_mass))
         slacks = row_slack, col_slack = problem.slack(anchor, offsets, sums)
         error = lax.stop_gradient(distance(sums, dual.wanted(offsets, sums, slacks)))
         error = with_quadrature(error, problem.cost, beta, 2 * sums.row.sum())
 
+        # The values and the potentials, back at the user's mass.
         if unrolled:
             value, twin = dual_value(problem, anchor, offsets), problem.cost.inner(plan)
         else:

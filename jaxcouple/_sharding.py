@@ -18,7 +18,8 @@ from jax import lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec, reshard, use_abstract_mesh
 from jaxtyping import Array, PyTree
 
-from jaxcouple._fusion import can_fuse, fused
+from jaxcouple._fusion.kernels import can_fuse
+from jaxcouple._fusion.marks import fused
 
 F = TypeVar("F", bound=Callable)
 T = TypeVar("T")

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import jaxcouple as jc
-from jaxcouple._fusion import can_fuse, fused
+from jaxcouple._fusion.kernels import can_fuse
+from jaxcouple._fusion.marks import fused
 from tests.helpers import close
 
 pytestmark = pytest.mark.skipif(not can_fuse(), reason="nothing is fused in this release of JAX")
@@ -70,3 +71,46 @@ def test_the_members_of_a_small_batch_are_one_kernel_each(function, shape):
     found = marks(jax.vmap(function), np.ones((500, *shape)))
     # The call that is not marked is the public function's, on the whole batch.
     assert len(found) > 1 and found.count(False) == 1
+
+
+def balance(matrix, floor):
+    """Work on vectors between the passes, with a loop, a branch, a call and constants in it."""
+
+    def step(state):
+        v, _, count = state
+        u = 1 / jnp.maximum(matrix @ v, floor * floor)
+        sums = jax.lax.cond(
+            count % 2 == 0, lambda: u @ matrix, lambda: (u[:, None] * matrix).sum(0)
+        )
+        return jax.jit(lambda x: 1 / (x + 0 * matrix[0]))(sums), abs(v * sums - 1).max(), count + 1
+
+    return jax.lax.while_loop(lambda state: state[1] > 1e-9, step, (matrix[0], 1.0, 0))
+
+
+def kernels(function, *args):
+    return jax.jit(function).lower(*args).as_text().count("xla_cpu_small_call")
+
+
+@pytest.mark.optimised
+def test_a_large_function_in_parts_has_the_same_values():
+    matrix, parts = np.random.default_rng(0).random((100, 100)), fused(balance, in_parts=True)
+    (v, _, count), (plain_v, _, plain_count) = (jax.jit(f)(matrix, 1e-9) for f in (parts, balance))
+    close((matrix * v / (matrix @ v)[:, None]).sum(0), 1, 1e-8)
+    close(v, plain_v, 1e-12)
+    assert count == plain_count
+    assert kernels(parts, matrix, 1e-9) > 1
+
+
+def test_parts_leave_what_xla_would_abort_on():
+    def ranked(x):
+        return jnp.sort(2 * x[0] + 1) * jnp.linalg.cholesky(jnp.diag(x[1] + 1))[0, 0] - 1
+
+    close(
+        jax.jit(fused(ranked, in_parts=True))(X), np.sort(2 * X[0] + 1) * (X[1, 0] + 1) ** 0.5 - 1
+    )
+    assert kernels(fused(ranked, in_parts=True), X) > 1
+
+
+@pytest.mark.parametrize("function", [jc.softassign, jc.sparseassign])
+def test_a_large_solve_is_in_parts(function):
+    assert kernels(function, np.ones((100, 100))) > 10

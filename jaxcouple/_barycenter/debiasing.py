@@ -58,7 +58,7 @@ def as_selves(cost: Values | PointCloud | Grid, given: Given) -> Selves:
 
 def first_potential(own: Cost, beta: Array) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
     """An h with h ⊕ h ≤ C, and whether the cost is valid and symmetric."""
-    f, g, spread = own.bounds(1 / beta)
+    f, g, spread = own.bounds()
     h = finite(f) / 2
     # At this β every pair shows, and uneven weights keep their differences from cancelling.
     kernel = own.kernel(Anchor.of(h, h), inverse(spread + finite(g).max() + jnp.ptp(h)))

@@ -95,11 +95,8 @@ class Cost(Protocol):
     def T(self) -> Self:
         """The transpose."""
 
-    def bounds(self, narrow: Array) -> Bounds:
-        """The row minima, and the column minima of what is left.
-
-        If the whole range of the costs is under `narrow`, g may be 0, which saves passes.
-        """
+    def bounds(self) -> Bounds:
+        """The row minima, and the column minima of what is left."""
 
     def top_slack(self, anchor: Anchor) -> Float[Array, " m"]:
         """The row maxima of f ⊕ g − C; −inf where nothing is allowed."""

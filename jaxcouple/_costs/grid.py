@@ -194,7 +194,7 @@ class Lattice:
         least = jax.vmap(lambda c, g: c.row_min(g))(cost, anchor.col.high).ravel()
         return jnp.where(jnp.isfinite(self._diameter()), least, -jnp.inf)
 
-    def bounds(self, narrow: Array) -> Bounds:
+    def bounds(self) -> Bounds:
         f = self.row_min()
         return Bounds(f, self.T.row_min(finite(f)), self._diameter())
 

@@ -101,7 +101,6 @@ def _warm(asked: Arguments, minima: Cold, cold: Cold, typical: Array) -> Warm:
 def _solve(asked: Arguments) -> tuple[Certificate, Array, Array]:
     """The certificate at mass 1, and its potentials for the user's cost."""
     posed, limits = Posed(KL(), asked), jnp.finfo(asked.stop.tol.dtype)
-    # At this β no range of costs is narrow, so the minima are exact.
     problem, (minima, _) = posed.problem(jnp.full_like(asked.stop.tol, limits.max))
     cost, p, q = cast(Dense, problem.cost), problem.p, problem.q
     reduced, zero_f, zero_g = cost.reduced(minima.f, minima.g), jnp.zeros_like(p), jnp.zeros_like(q)

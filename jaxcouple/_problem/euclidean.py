@@ -31,8 +31,6 @@ _REACH = 20.0
 _EASY = 4.0
 # Newton's damping, per unit of error: it bounds the step of a block with no link to the rest.
 _DAMPING = 0.02
-# The error past which the margin around the support stops widening.
-_WIDEST = 0.1
 # Weights that differ by more than this factor include light lines.
 _UNEVEN = 4.0
 # In units of the largest weight, which no entry of the plan can exceed.
@@ -171,7 +169,7 @@ class EuclideanDual(Dual):
         # ‖P‖² is the size of a typical entry. A few heavy ones can make that far too wide for the
         # light lines that hold the error.
         assert point.squared_norm is not None
-        width = jnp.minimum(jnp.sqrt(jnp.minimum(error, _WIDEST)) * point.squared_norm, error)
+        width = jnp.minimum(jnp.sqrt(error) * point.squared_norm, error)
         matrix = self.slack.shifted(*point.offsets).astype(dtype).support(width.astype(dtype))
         damping = (jnp.where(weights > 0, _DAMPING * error, 0) for weights in (self.p, self.q))
         return self._weights(matrix), Sides(*damping)

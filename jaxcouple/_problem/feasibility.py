@@ -14,7 +14,12 @@ from jaxcouple._problem.start import Cold
 # Blocks whose weights differ by fewer roundings than this are not called infeasible.
 _ROUNDINGS = 16
 # The potentials of an infeasible problem part into a few groups, and this many levels find a gap.
-LEVELS = 16
+_LEVELS = 16
+
+
+def largest_array(m: int, n: int) -> int:
+    """The most entries that `proves_infeasible` holds in one array, beside the cost."""
+    return 2 * _LEVELS * max(m, n)
 
 
 def proves_infeasible(
@@ -32,16 +37,17 @@ def proves_infeasible(
     eps = jnp.finfo(q.dtype).eps
     fall = (cold.f - anchor.row.high) + (top - anchor.row.low)
     rise = (anchor.col.high - cold.g) + anchor.col.low
-    extremes = jnp.stack([rise, -rise, jnp.abs(anchor.col.high)])  # one kernel to compile
-    high, depth, largest = extremes.max(1, where=q > 0, initial=-jnp.inf)
-    level = -depth + (high + depth) / LEVELS * (jnp.arange(LEVELS, dtype=q.dtype)[:, None] + 0.5)
+    high, depth, largest = (
+        x.max(where=q > 0, initial=-jnp.inf) for x in (rise, -rise, jnp.abs(anchor.col.high))
+    )
+    level = -depth + (high + depth) / _LEVELS * (jnp.arange(_LEVELS, dtype=q.dtype)[:, None] + 0.5)
     # The terms that cancel in `fall` round too, and so does the anchor itself.
     held = jnp.abs(anchor.row.high) + largest
     sizes = jnp.maximum(high, depth) + jnp.abs(top) + eps * held
     margin = 2 * cold.spread + _ROUNDINGS * eps * sizes
 
     def split(above: Array, weights: Array) -> Array:
-        return jnp.where(jnp.stack([above, ~above]), weights, 0).sum(-1)
+        return jnp.where(above == (jnp.arange(2) == 0)[:, None, None], weights, 0).sum(-1)
 
     (wanted, unwanted), (offered, withheld) = (
         split(rise > level, q),

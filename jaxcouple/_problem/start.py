@@ -14,8 +14,6 @@ from jaxcouple._problem.base import Problem, Sides
 from jaxcouple._problem.marginals import TOTALS_ROUNDINGS, Marginal
 from jaxcouple._results import NO_FAULT, Status
 
-# Under this share of the spread that is easy at β, no column can be out of a stage's reach.
-_NARROW = 0.25
 # Totals whose logarithms differ by fewer roundings than this count as equal.
 _ROUNDINGS = 4
 # Where the shift has no closed form, it is found to this share of the spread that is easy at β.
@@ -61,8 +59,7 @@ class Checked(NamedTuple):
 
 def cold_start(problem: Problem) -> Cold:
     """Subtract row minima, then column minima. This finds invalid costs and closed lines too."""
-    narrow = _NARROW * problem.regulariser.easy(problem) / problem.beta
-    f, g, spread = problem.cost.bounds(narrow)
+    f, g, spread = problem.cost.bounds()
 
     def fault(least: Array, marginal: Marginal) -> Array:
         closed = (least == jnp.inf) & (marginal.weights > 0) & marginal.hard

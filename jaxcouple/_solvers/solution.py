@@ -3,10 +3,12 @@
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._costs.base import Operator
+from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._problem.base import Offsets, Problem
 from jaxcouple._problem.start import Warm
 from jaxcouple._results import NO_FAULT, has_failed
@@ -41,6 +43,11 @@ class Solution(NamedTuple):
         shift = jnp.where(has_failed(self.status), -jnp.inf, self.anchor.shift)
         return self.anchor._replace(shift=shift)
 
+    def kernel(self, problem: Problem) -> Matrix:
+        """A stored cost's kernel at the anchor, without a derivative."""
+        problem, anchor = lax.stop_gradient((self.solved(problem), self.safe_anchor()))
+        return Matrix(problem.cost.kernel(anchor, problem.beta).todense())
+
     def plan(self, problem: Problem) -> Operator:
         return self.solved(problem).dual(self.anchor).plan(self.offsets)
 
@@ -48,3 +55,10 @@ class Solution(NamedTuple):
         """A start for the next solve."""
         problem = self.solved(problem)
         return Warm(*problem.potentials(self.anchor, self.offsets), problem.beta)
+
+
+class Solved(NamedTuple):
+    """A solution, and the kernel at its anchor if that is at hand."""
+
+    solution: Solution
+    kernel: Matrix | None = None

@@ -75,7 +75,7 @@ class Cloud:
 
         return self._blocks.scan(visit, f, least=True)[1]
 
-    def bounds(self, narrow: Array) -> Bounds:
+    def bounds(self) -> Bounds:
         f = self.row_min()
         g = self.col_min(finite(f))
 

@@ -122,7 +122,7 @@ class Meshed(Cloud):
     def _bound(self, least: Array, real: Array) -> Array:
         return jnp.where(self.valid, jnp.where(real, least, jnp.inf), -jnp.inf)
 
-    def bounds(self, narrow: Array) -> Bounds:
+    def bounds(self) -> Bounds:
         (x, x_own), (y, y_own) = self.sides
         f, rows_found = self._softest(jnp.where(self.cols, jnp.zeros_like(y_own), -jnp.inf))
         g, cols_found = self.T._softest(jnp.where(self.rows, -finite(f), -jnp.inf))
@@ -133,7 +133,7 @@ class Meshed(Cloud):
         return either(
             rows_found & cols_found,
             lambda: Bounds(f, g, spread),
-            lambda: self._direct.bounds(narrow),
+            lambda: self._direct.bounds(),
         )
 
     def top_slack(self, anchor: Anchor) -> Float[Array, " m"]:

@@ -13,7 +13,6 @@ from jaxcouple._costs.base import Bounds, Operator
 from jaxcouple._costs.moments import moments, pooled_deviation
 from jaxcouple._costs.stored.bitmask import Bitmask
 from jaxcouple._costs.stored.matrix import Matrix
-from jaxcouple._loops import when
 from jaxcouple._numerics import finite
 from jaxcouple._sharding import shards
 
@@ -44,25 +43,10 @@ class Dense:
     def T(self) -> Self:
         return replace(self, values=self.values.T, masks=self.masks and self.masks[::-1])
 
-    def bounds(self, narrow: Array) -> Bounds:
-        # Plain reductions of the user's matrix take a sixth of the time of those that mask it.
-        values, (rows, cols) = self.values, self.masks or (jnp.asarray(True),) * 2
-        f = -values.max(1) if self.negated else values.min(1)
-        spread = (-values.min() if self.negated else values.max()) - f.min()
-        masked = jnp.maximum(*((~real).astype(f.dtype).max() for real in (rows, cols))) > 0
-        plain = jnp.isfinite(values.sum()) & ~masked
-
-        def wide(_: Bounds) -> Bounds:
-            excess = (-values if self.negated else values) - f[:, None]
-            return Bounds(f, excess.min(0), (excess - excess.min(0)).max())
-
-        def awkward(_: Bounds) -> Bounds:
-            f = self.row_min()
-            g = self.col_min(finite(f))
-            return Bounds(f, g, self.spread(finite(f), finite(g)))
-
-        bounds = Bounds(f, jnp.zeros_like(f, shape=values.shape[1]), spread)
-        return when(~plain, awkward, when(plain & ~(spread < narrow), wide, bounds))
+    def bounds(self) -> Bounds:
+        f = self.row_min()
+        g = self.col_min(finite(f))
+        return Bounds(f, g, self.spread(finite(f), finite(g)))
 
     def _slack(self, anchor: Anchor) -> Array:
         """f ⊕ g − C."""

@@ -13,12 +13,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
 from jaxcouple._costs.anchor import Anchor
-from jaxcouple._fusion import fused
 from jaxcouple._loops import when
 from jaxcouple._numerics import finite
 from jaxcouple._problem.base import Problem, Sides
 from jaxcouple._problem.feasibility import covers_too_little, proves_infeasible
-from jaxcouple._problem.start import Start, Warm, centred
+from jaxcouple._problem.start import Cold, Start, Warm, centred
 from jaxcouple._results import Status
 from jaxcouple._solvers.driver import Solver, Stopping, run
 from jaxcouple._solvers.methods.base import Staged
@@ -84,22 +83,16 @@ class Continuation(Solver[Problem, State]):
         # One huge cost must not add a long run of stages: if it matters, a retreat will find out.
         easy = jnp.clip(self.easy_spread / cold.spread, target * eps**0.5 / 4, target)
         first, growth = method.schedule(easy, target)
-        self.first, usable, span = Warm(cold.f, cold.g, first), jnp.asarray(False), cold.spread
+        self.first, usable = Warm(cold.f, cold.g, first), jnp.asarray(False)
         if warm is not None:
             usable = jnp.isfinite(warm.f.sum() + warm.g.sum()) & (warm.beta > first / growth)
             warm = warm._replace(beta=toward(warm.beta, target, growth))
             self.first = jax.tree.map(partial(jnp.where, usable), warm, self.first)
-            span += jnp.abs(self.first.g - cold.g).max()
         # A retreat to a lower β than it takes to cross all potentials would only lose digits.
-        span += eps * jnp.abs(cold.f).max()
-        span += sum(abs(finite(side.saturation(target))) for side in (problem.rows, problem.cols))
-        if cold.minima is not None:
-            span += (
-                jnp.abs(cold.minima.row - cold.f).max() + jnp.abs(cold.minima.col - cold.g).max()
-            )
+        lowest = _WITHIN_REACH * self.easy_spread / _span(problem, cold, self.first)
         # A cold start has every row's largest slack at 0 already, unless rounding shows at this β.
         tight = problem.hard & ~usable & (target * eps * jnp.abs(cold.g).max() < 1)
-        self.limits = _Limits(easy, _WITHIN_REACH * self.easy_spread / span, growth, tight)
+        self.limits = _Limits(easy, lowest, growth, tight)
 
     def init(self, problem: Problem) -> State:
         return self.at(problem, self.first)
@@ -128,7 +121,6 @@ class Continuation(Solver[Problem, State]):
         low = jnp.maximum(jnp.abs(anchor.row.low).max(), jnp.abs(anchor.col.low).max())
         return Stage(here, anchor, own, infeasible, jnp.minimum(low, self.cold.spread))
 
-    @fused
     def _plan(self, problem: Problem, state: State, stop: Stopping) -> tuple[Array, Stopping]:
         """The next stage's β, and when it stops."""
         method, left = self.method, stop.max_iter - state.solution.iterations
@@ -163,37 +155,41 @@ class Continuation(Solver[Problem, State]):
         shift = finite(jnp.minimum(here.regulariser.row_shift(here, top), room))
         return anchor._replace(shift=shift), infeasible
 
-    @fused
     def after(
         self, problem: Problem, state: State, stop: Stopping, stage: Stage, end: Watched
     ) -> State:
         """The state once `inner` has run that stage."""
         (point, steps, _), stalled = end.iterate, self.inner.stalled(end)
         error, spent, beta = point.error, state.solution.iterations, stage.problem.beta
-        met, eps = error <= stage.stop.tol, jnp.finfo(beta.dtype).eps
+        met, rounding = error <= stage.stop.tol, stage.problem.rounding(point.sums)
+
         # If the anchor's own rounding made the stage fail, settle for a β that it resolves. That
         # leaves ε under a rounding of the costs' spread, and usually far under.
-        resolved = _WITHIN_REACH / eps * (self.easy_spread / stage.blur)
+        resolved = _WITHIN_REACH / jnp.finfo(beta.dtype).eps * (self.easy_spread / stage.blur)
         blurred = ~met & (spent + steps < stop.max_iter) & (resolved < beta / 4)
         ceiling = jnp.minimum(jnp.where(blurred, resolved, jnp.inf), state.solution.ceiling)
         target = jnp.minimum(problem.beta, ceiling)
         last = beta == target
-        # A stage that needed no step counts as one unless it ends the solve, so max_iter bounds
-        # the loop.
+
+        # Has the solve ended? A stage that needed no step counts as one unless it has, so max_iter
+        # bounds the loop.
         iterations = spent + jnp.maximum(steps, ~(last & met) & (spent < stop.max_iter))
         # A fresh anchor lowers the floor, and a plateau can end. The higher it is, the more tries.
-        stalls, rounding = state.stalls + (last & stalled), stage.problem.rounding(point.sums)
+        stalls = state.stalls + (last & stalled)
         at_floor = stalled & (error < jnp.log2(stalls) * _PER_STALL * rounding)
         status = jnp.where(last & (iterations >= stop.max_iter), Status.MAX_ITER, RUNNING)
         status = jnp.where(last & (met | at_floor | ~jnp.isfinite(error)), Status.CONVERGED, status)
         status = jnp.where(stage.infeasible, Status.INFEASIBLE, status).astype(jnp.int32)
+        solution = Solution(stage.anchor, point.offsets, iterations, status, ceiling)
+        better = last & ((error < state.least) | (state.least == jnp.inf))
 
+        # Advance, or after a miss try again or retreat.
         _, lowest, growth, _ = self.limits
         held = stalled & (error > _PLATEAU * rounding) & (beta > lowest)
         missed = ~met & (~point.near | (steps >= self.method.stage_steps) | held)
         schedule, trend = state.schedule.after(missed, error, steps, lowest, target, growth)
-        better = last & ((error < state.least) | (state.least == jnp.inf))
-        solution = Solution(stage.anchor, point.offsets, iterations, status, ceiling)
+
+        # The next anchor absorbs the offsets, and repeats a share of the last move.
         row, col = (finite(shift / beta) for shift in problem.regulariser.shifts(point.offsets))
         rows, cols = state.drift.row + stage.anchor.shift + row, state.drift.col + col
         kept = jnp.where(missed, 1, trend)
@@ -203,6 +199,16 @@ class Continuation(Solver[Problem, State]):
             move=Sides(row + trend * rows, col + trend * cols),
             drift=Sides(kept * rows, kept * cols),
             stalls=stalls,
-            best=jax.tree.map(partial(jnp.where, better), solution, state.best),
+            best=when(better, lambda _: solution, state.best),
             least=jnp.where(better, error, state.least),
         )
+
+
+def _span(problem: Problem, cold: Cold, first: Warm) -> Array:
+    """How far the potentials may have to travel from the first ones."""
+    span = cold.spread + abs(first.g - cold.g).max()
+    span += jnp.finfo(span.dtype).eps * abs(cold.f).max()
+    span += sum(abs(finite(side.saturation(problem.beta))) for side in (problem.rows, problem.cols))
+    if cold.minima is not None:
+        span += abs(cold.minima.row - cold.f).max() + abs(cold.minima.col - cold.g).max()
+    return span

@@ -1,0 +1,1 @@
+"""Having XLA compile work on small arrays as few CPU kernels. No result depends on it."""
