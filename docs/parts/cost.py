@@ -1,0 +1,83 @@
+"""A cost: finite values on a list of pairs, and +inf elsewhere. Its `Operator` is a `Sparse`."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxcouple._costs.anchor import Anchor
+from jaxcouple._costs.base import Bounds
+from jaxcouple._costs.given import Given
+from jaxcouple._costs.stored.sparse import Sparse
+from jaxcouple._numerics import finite
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Pairs(Given):
+    """The `Given` that `as_cost` returns."""
+
+    costs: Sparse
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.costs.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.costs.entries.dtype
+
+    def posed(self, p: Array, q: Array) -> "Listed":
+        return Listed(self.costs, (p[self.costs.rows] > 0) & (q[self.costs.cols] > 0))
+
+    def stored(self, function: str, instead: str) -> Given:
+        raise ValueError(f"cost is a list of pairs; {function} needs a matrix. Use {instead}.")
+
+
+class Listed(NamedTuple):
+    """The `Cost`."""
+
+    costs: Sparse
+    real: Array  # the pairs that no weight masks
+
+    @property
+    def T(self) -> "Listed":
+        c = self.costs
+        return Listed(replace(c, rows=c.cols, cols=c.rows, shape=c.shape[::-1]), self.real)
+
+    def _row_min(self, values: Array) -> Array:
+        values = jnp.where(self.real, values, jnp.inf)
+        return jax.ops.segment_min(values, self.costs.rows, self.costs.shape[0])
+
+    def _slack(self, anchor: Anchor) -> Array:
+        c = self.costs
+        return anchor.slack(c.entries, lambda f: f[c.rows], lambda g: g[c.cols])
+
+    def bounds(self) -> Bounds:
+        c = self.costs
+        f = self._row_min(c.entries)
+        g = self.T._row_min(excess := c.entries - finite(f)[c.rows])
+        return Bounds(f, g, (excess - finite(g)[c.cols]).max(where=self.real, initial=0))
+
+    def top_slack(self, anchor: Anchor) -> Array:
+        return -self._row_min(-lax.stop_gradient(self._slack(anchor)))
+
+    def deviation(self, p: Array, q: Array) -> Array:
+        costs, weights = self.costs.entries, p[self.costs.rows] * q[self.costs.cols]
+        mean = jnp.average(costs, weights=weights)
+        return jnp.sqrt(jnp.average((costs - mean) ** 2, weights=weights))
+
+    def kernel(self, anchor: Anchor, beta: Array) -> Sparse:
+        allowed = self.real & jnp.isfinite(slack := self._slack(anchor))
+        return self.costs.holding(allowed * jnp.exp(beta * jnp.where(allowed, slack, 0)))
+
+    def inner(self, plan: Sparse, anchor: Anchor | None = None) -> Array:
+        costs = self.costs.entries if anchor is None else -finite(self._slack(anchor))
+        return (plan.entries * costs).sum()
+
+    def measure(self, plan: Sparse) -> tuple[Array, Array, Array]:
+        return *plan.sums(), self.inner(plan)
