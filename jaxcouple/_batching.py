@@ -25,7 +25,7 @@ class Layout(Enum):
     """How a CPU takes a batch of solves."""
 
     BATCH_LAST = auto()  # tiny matrices: `in_chunks`, and within each `batch_last`
-    ONE_BY_ONE = auto()  # small ones, whose whole solver is one kernel
+    ONE_BY_ONE = auto()  # small ones, whose whole solver is one XLA kernel
     TOGETHER = auto()  # as `vmap` does
 
     def of(self, solver: Callable[..., T]) -> Callable[..., T]:
@@ -84,7 +84,7 @@ def _by_chunks(whole: Callable[..., T], size: int, most: int, batched: tuple, *a
 
 
 def one_by_one(function: Callable[..., T]) -> Callable[..., T]:
-    """The function as one kernel, which a CPU runs on each member of a batch in turn.
+    """The function as one XLA kernel, which a CPU runs on each member of a batch in turn.
 
     A member then stays in the nearest cache, and takes only its own steps.
     """

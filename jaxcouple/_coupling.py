@@ -83,6 +83,7 @@ class Posed:
         """Attach the derivatives, measure the plan, and restore the user's mass and sign."""
         (_, offsets, iterations, status, ceiling), given = solution, self.arguments.given
         failed, unrolled = has_failed(status), self.arguments.method.unrolled
+        # This is 1, unless the solver had to settle for a lower β.
         kept = lax.stop_gradient(jnp.where(ceiling < problem.beta, ceiling / problem.beta, 1))
         reported = strength * kept, epsilon / kept, self.weights.mass, self.mass
         # A failed member's arithmetic may give NaN, which must not reach a shared parameter's
@@ -93,8 +94,9 @@ class Posed:
 
         # The offsets get their derivative here. The plan is a plain function of them.
         offsets = offsets if unrolled else tracked(problem, anchor, offsets)
-        dual = problem.dual(anchor)
-        if kernel is not None:  # which saves making it again, but has no derivative of its own
+        if kernel is None:
+            dual = problem.dual(anchor)
+        else:  # the shortcut's, which saves making it again, but has no derivative of its own
             remade = problem.cost.kernel(anchor, beta)
             dual = KLDual(problem, anchor, differentiated_as(kernel, remade))
         plan: Operator

@@ -27,10 +27,11 @@ _MARKS = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _LARGE = 4096
 # The operations for which XLA emits the code itself. Of the products, those with a vector.
 _EMITTED = re.compile(
-    r"func\..*|\w+hlo\.(abs|add|and|broadcast_in_dim|case|clamp|compare|concatenate|constant"
-    "|convert|divide|dot_general|dynamic_slice|dynamic_update_slice|exponential(_minus_one)?|iota"
-    "|is_finite|log|log_plus_one|maximum|minimum|multiply|negate|not|or|pad|power|reduce|reshape"
-    "|return|rsqrt|select|sign|slice|sqrt|square|subtract|transpose|(get_)?tuple(_element)?|while)"
+    r"func\..*|\w+hlo\.(abs|add|and|broadcast_in_dim|case|ceil|clamp|compare|concatenate"
+    "|constant|convert|divide|dot_general|dynamic_slice|dynamic_update_slice|exponential(_minus_one)?"
+    "|iota|is_finite|log(_plus_one)?|maximum|minimum|multiply|negate|not|or|pad|power|reduce"
+    "|reshape|return|r?sqrt|select|sign|slice|square|subtract|transpose|(get_)?tuple(_element)?"
+    "|while)"
 )
 
 

@@ -73,7 +73,7 @@ def _by_shortcut(
     if isinstance(cost := problem.cost, Dense) and problem.balanced:
         cost = cost if weighted else replace(cost, masks=None)
         shortcut = Shortcut(problem, cost, checked, Partial(_in_full, method), layout)
-        if isinstance(method, PSN):
+        if method.shortcut:
             return shortcut.solve(stop)
         if isinstance(method, Unrolled) and method.steps > 0:
             return unrolled(shortcut, method.steps, stop)
@@ -120,8 +120,8 @@ def _layout(problem: Problem) -> Layout:
     m, n = problem.cost.values.shape
     if max(m, n) <= TINY:
         return Layout.BATCH_LAST
-    one_kernel = can_fuse(m * n, largest_array(m, n)) and not problem.capped  # a cap sorts
-    return Layout.ONE_BY_ONE if one_kernel else Layout.TOGETHER
+    fusable = can_fuse(m * n, largest_array(m, n)) and not problem.capped  # a cap sorts
+    return Layout.ONE_BY_ONE if fusable else Layout.TOGETHER
 
 
 def linear_solver(problem: Problem, width: int | None = None, rough: bool = False) -> LinearSolver:
@@ -129,7 +129,7 @@ def linear_solver(problem: Problem, width: int | None = None, rough: bool = Fals
     if not isinstance(problem.cost, Dense):  # no other has a sparse or a float32 copy
         return CG()
     direct = suits_direct(problem.p.size, problem.q.size) and not (width or problem.capped)
-    if direct and not (rough and _layout(problem) is Layout.ONE_BY_ONE):  # a kernel has no LAPACK
+    if direct and not (rough and _layout(problem) is Layout.ONE_BY_ONE):  # fused code has no LAPACK
         return Direct()
     dense = rough_solver(problem, CG()) if rough else CG()
     width = sparse_width(problem.p.size, problem.q.size) if width is None else int(width)

@@ -71,7 +71,10 @@ class Matrix(NamedTuple):
     def col_squares(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
         """The squared column norms of diag(y) M."""
         factor = y.astype(self.entries.dtype)[:, None]
-        return Matrix(factor * self.entries * self.entries).tdot(y)
+        if 2 * len(y) < self.entries.shape[1]:  # on CPU, wide columns are reduced slowly
+            return Matrix(factor * self.entries * self.entries).tdot(y)
+        scaled = factor * self.entries
+        return (scaled * scaled).sum(0).astype(y.dtype)
 
     def above(self, y: Array, x: Array, rows: Array, cols: Array) -> Bitmask:
         """Where diag(y) M diag(x) exceeds its row's bound or its column's."""

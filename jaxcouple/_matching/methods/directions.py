@@ -1,7 +1,9 @@
 """The coupling maps as search directions, which need only rough marginals."""
 
+from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -12,10 +14,20 @@ from jaxcouple._solvers.methods.psn import PSN
 
 # The potentials go on improving from one matching step to the next.
 ROUGH, _STEPS = 3e-3, 300
-# So few Newton steps are taken that the sparse one would not repay its compilation.
-DENSE = PSN(width=0)
 # SDSN stops at an excess mass ζ < 0.1. Clipping only adds mass, so the marginal error is 2ζ.
 _SDSN_TOL, _SDSN_STEPS = 0.2, 5_000
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class _Sharp(PSN):
+    """Most directions are sharp, so plain sweeps would only be tried in vain."""
+
+    shortcut = False
+
+
+# So few Newton steps are taken that the sparse one would not repay its compilation.
+DENSE = _Sharp(width=0)
 
 
 def standardised(score: Float[Array, "n n"], polytope: Polytope) -> Float[Array, "n n"]:

@@ -14,6 +14,7 @@ class Method:
 
     max_iter: ClassVar[int]  # the default
     unrolled: ClassVar[bool] = False  # whether its derivatives are those of its own steps
+    shortcut: ClassVar[bool] = False  # whether to try plain sweeps first, on a stored cost
 
     def valid(self) -> ArrayLike:
         """Whether the method's numbers are in range."""

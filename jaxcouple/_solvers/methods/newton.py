@@ -48,7 +48,9 @@ class NewtonMethod(Staged):
         return jnp.greater(self.growth, 1)
 
     def schedule(self, easy: Array, target: Array) -> tuple[Array, ArrayLike]:
-        return easy, self.growth
+        """Start near `easy`, whole steps under the target, so that no stage is spent on a rest."""
+        steps = jnp.ceil(jnp.log(target / (2 * easy)) / jnp.log(self.growth))
+        return jnp.maximum(target / self.growth ** jnp.maximum(steps, 0), easy / 2), self.growth
 
 
 @jax.tree_util.register_dataclass

@@ -1,4 +1,4 @@
-"""Sinkhorn as users write it: one kernel at the target β, and no safeguard but a check at the end.
+"""Sinkhorn as users write it: one kernel at the target β, which is never made again.
 
 Every vector may have a batch as a further, last axis. The kernel is then a `Stack`.
 """

@@ -38,6 +38,7 @@ class PSN(NewtonMethod):
     """
 
     max_iter = 5_000
+    shortcut = True
     # Few stages take this long, unless a column is held at the edge of the reach.
     stage_steps = 100
 

@@ -178,6 +178,7 @@ class Continuation(Solver[Problem, State]):
         stalls = state.stalls + (last & stalled)
         at_floor = stalled & (error < jnp.log2(stalls) * _PER_STALL * rounding)
         status = jnp.where(last & (iterations >= stop.max_iter), Status.MAX_ITER, RUNNING)
+        # This only means that it ended: the `verdict` on the plan's own error comes later.
         status = jnp.where(last & (met | at_floor | ~jnp.isfinite(error)), Status.CONVERGED, status)
         status = jnp.where(stage.infeasible, Status.INFEASIBLE, status).astype(jnp.int32)
         solution = Solution(stage.anchor, point.offsets, iterations, status, ceiling)

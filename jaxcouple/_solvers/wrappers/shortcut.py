@@ -5,7 +5,7 @@ underflows, shows as an error over the tolerance or as scalings out of reach.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
@@ -40,6 +40,9 @@ _SHARP = 50
 _SAMPLED = 6
 # Under this many entries, a kernel costs less to make than to decide on.
 _LARGE = 2**18
+# A warm start is mostly on the way to a sharp plan. So a kernel of more bytes than this is then
+# made again for the plan, which leaves the fallback its memory.
+_KEPT = 2**23
 # A warm start is clipped to this, in log v, so that it is finite.
 FARTHEST_START = 60
 # The count of steps before the one that measures the start.
@@ -52,7 +55,7 @@ Fallback: TypeAlias = Callable[[Problem, Checked, Stopping], Solution]  # a pytr
 
 class _Attempt(NamedTuple):
     f: Float[Array, " m"]  # the row minima, at which the kernel was made
-    kernel: Matrix
+    kernel: Matrix | None  # if it is kept
     end: Swept
     best: Float[Array, " n"]  # the v to go on from
 
@@ -104,18 +107,19 @@ class Shortcut:
             (f, kernel), warm = self.kernel(), self.checked.warm
             end = tiny_newton(self.balancing(kernel), warm is None or ~(warm.beta > 0), stop)
             return _Attempt(f, kernel, end, end.v)
+        # On a sharp problem no sweep runs, so the fallback starts cold.
         gentle = self.problem.beta * self._typical_cost() < _SHARP
         stop = stop._replace(max_iter=jnp.where(gentle, stop.max_iter, _NOT_TRIED))
 
         def sweeps() -> _Attempt:
             f, kernel = self.kernel()
             end = self.layout.of(partial(run, SpectralSweeps()))(self.balancing(kernel), stop)
-            return _Attempt(f, kernel, end.now, end.best)
+            return _Attempt(f, _kept(kernel, self.checked), end.now, end.best)
 
         def none() -> _Attempt:
             p, q, unknown = self.problem.p, self.problem.q, jnp.full_like(stop.tol, jnp.inf)
             end = Swept(q, p, q, unknown, jnp.int32(_NOT_TRIED))
-            return _Attempt(p, Matrix(jnp.ones_like(self.cost.values)), end, q)
+            return _Attempt(p, _kept(Matrix(jnp.ones_like(self.cost.values)), self.checked), end, q)
 
         if self.cost.values.size < _LARGE:
             return sweeps()
@@ -146,10 +150,18 @@ class Shortcut:
         """The mean difference between the costs of a row, from a few rows and columns."""
         cost, p, q = self.cost, self.problem.p, self.problem.q
         rows, cols = (slice(None, None, -(-len(weights) // _SAMPLED)) for weights in (p, q))
-        masks = cost.masks and (cost.masks[0][rows], cost.masks[1][cols])
-        some = replace(cost, values=cost.values[rows, cols], masks=masks).entries
+        some = cost.values[rows, cols]
         real = jnp.isfinite(some[:, 1:]) & jnp.isfinite(some[:, :-1])
+        if cost.masks is not None:
+            by_col = cost.masks[1][cols]
+            weighted = real & cost.masks[0][rows, None] & by_col[1:] & by_col[:-1]
+            # The masked costs of a large problem, such as an image, are seldom padding.
+            real = jnp.where(weighted.any() | (cost.values.size < _LARGE), weighted, real)
         return jnp.where(real, abs(jnp.diff(finite(some))), 0).sum() / jnp.maximum(real.sum(), 1)
+
+
+def _kept(kernel: Matrix, checked: Checked) -> Matrix | None:
+    return kernel if checked.warm is None or kernel.entries.nbytes <= _KEPT else None
 
 
 def _fall_back(
@@ -164,4 +176,4 @@ def _fall_back(
     left = stop._replace(max_iter=stop.max_iter - spent)
     solution = fallback(problem, checked._replace(warm=warm), left)
     solution = solution._replace(iterations=solution.iterations + spent)
-    return Solved(solution, solution.kernel(problem))
+    return Solved(solution, _kept(solution.kernel(problem), checked))
