@@ -165,6 +165,7 @@ def test_gradients_with_soft_marginals_and_the_default_epsilon_in_a_batch(went_d
         (found, (epsilon, statuses)), expected = by_mesh(*batch), stored(*batch)
         assert went_directly() == directly and (statuses == expected[1][1]).all()
         count = 3 if directly else 2
+        chex.assert_tree_all_finite(found)
         chex.assert_trees_all_close(
             *member(((found, epsilon), (expected[0], expected[1][0])), slice(count)),
             rtol=1e-5,

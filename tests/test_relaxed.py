@@ -156,3 +156,24 @@ def test_the_maps_default_to_ones():
 def test_other_functions_name_one_that_takes_it(function):
     with pytest.raises(ValueError, match=r"p is a Relaxed.*entropic_transport"):
         function(COST, jc.Relaxed(rho=1.0))
+
+
+@pytest.mark.parametrize("side", ["row", "column"])
+def test_an_outlier_whose_mass_underflows_changes_no_plan_and_no_slope(dtype, side):
+    near = np.array([[0, 1.0], [1, 0.5]])
+
+    def loss(cost, weights):
+        sides = jc.Relaxed(weights, rho=1.0), None
+        cost, sides = (cost, sides) if side == "row" else (cost.T, sides[::-1])
+        result = jc.entropic_transport(cost, *sides, epsilon=0.1)
+        return jnp.square(result.plan).sum() + result.linear, result.status
+
+    slopes = jax.jit(jax.value_and_grad(loss, has_aux=True))
+    (value, _), expected = slopes(near, np.ones(2))
+    for weight in (1e-30, 1e-9, 3e-7, 0.3, 7.0, 1e3):
+        (found, code), gradient = slopes(np.r_[near, [[1e3, 1e3]]], np.array([1, 1, weight]))
+        assert code == jc.Status.CONVERGED
+        close(found, value, 1e3 * weight * default_tol(dtype) + 20 * default_tol(dtype))
+        close(gradient[2], 0)
+        if weight < 1:
+            close(gradient[:2], expected, 200 * default_tol(dtype))

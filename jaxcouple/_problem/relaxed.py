@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcouple._inputs import Values, as_array
-from jaxcouple._numerics import divide
+from jaxcouple._numerics import differentiated_as, divide
 from jaxcouple._problem.weights import Scaling
 
 # By dtype, the ρ/ε under which a potential's rounding, over ρ, would exceed the default tolerance.
@@ -96,8 +96,12 @@ class Penalised(NamedTuple):
     def _exponent(self, potential: Array, sums: Array, beta: Array) -> Array:
         """log(wanted / weights). At a small ρ the plan's sums take the share that ρ cannot."""
         (price, resolved), real = self._prices(beta), self.weights > 0
-        least = jnp.finfo(sums.dtype).tiny
-        held = jnp.log(divide(jnp.maximum(sums, least), jnp.where(real, self.weights, 1)))
+        # An outlier's sum underflows. Its quotient must not, and XLA would turn the derivative of
+        # that into a division by sum × weight.
+        weights = jnp.where(real, self.weights, 1)
+        least = 4 * jnp.finfo(sums.dtype).tiny * jnp.maximum(lax.stop_gradient(weights), 1)
+        sums = jnp.where(sums < least, least, sums)
+        held = differentiated_as(jnp.log(divide(sums, weights)), jnp.log(sums) - jnp.log(weights))
         exponent = ((resolved - price) * held - beta * (potential - self.level)) / resolved
         return jnp.where(real & ~self.hard, jnp.minimum(exponent, _LARGEST), 0)
 
