@@ -5,7 +5,7 @@ from typing import NamedTuple, Self, TypeAlias, get_args
 
 from jaxtyping import Array, ArrayLike
 
-from jaxcouple._costs.given import Given
+from jaxcouple._costs.checked import Given
 from jaxcouple._inputs import Values, as_array, as_max_iter, as_method, as_tol
 from jaxcouple._problem.capped import AtMost, WithMass
 from jaxcouple._problem.relaxed import Relaxed

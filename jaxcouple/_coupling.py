@@ -46,6 +46,7 @@ class Posed:
         _, rows, cols, method, (tol, max_iter), _ = self.arguments
         unit_beta, _ = self.regulariser.unit_mass(*lax.stop_gradient((beta, self.mass)))
         valid = (unit_beta > 0) & (unit_beta < jnp.inf)
+        # At the user's mass, f is higher by `gain`: in KL, by −log(mass) / β.
         unit_beta, gain = self.regulariser.unit_mass(jnp.where(valid, beta, 1), self.mass)
         p, q, _, status = self.weights
         scaling = Scaling(self.mass, jnp.zeros_like(gain), self.regulariser)
@@ -110,7 +111,7 @@ class Posed:
         # The error is that of the plan which the user gets.
         rows, cols, linear = lax.stop_gradient(problem.cost).measure(lax.stop_gradient(plan))
         sums = lax.stop_gradient(Sides(rows / safe_mass, cols / safe_mass))
-        slacks = row_slack, col_slack = problem.slack(anchor, offsets, sums)
+        slacks = row_slack, col_slack = problem.slack_lines(anchor, offsets, sums)
         error = lax.stop_gradient(distance(sums, dual.wanted(offsets, sums, slacks)))
         error = with_quadrature(error, problem.cost, beta, 2 * sums.row.sum())
 
@@ -125,7 +126,7 @@ class Posed:
         if not problem.balanced:
             objective += self.regulariser.constant(beta, mass, q)
         f, g = problem.potentials(anchor, offsets)
-        gauge = problem.hard * (g * q).sum()
+        gauge = problem.hard * (g * q).sum()  # which makes ⟨g, q⟩ = 0
         result = Coupling(
             plan=presented,
             row_potential=jnp.where(p > 0, _at_cap(f + gauge + gain, row_slack), 0),

@@ -69,17 +69,20 @@ def _tracked_jvp(primals: tuple, tangents: tuple) -> tuple[Offsets, Offsets]:
     weights, slacks = problem.dual(anchor).jacobian(offsets), NO_SLACK
     if problem.capped:
         sums = Sides(*problem.dual(anchor).plan(offsets).sums())
-        slacks = problem.slack(anchor, offsets, sums)
-    row_gain, row_slope = problem.rows.linearised(weights.sums.row, problem.beta)
-    col_gain, col_slope = problem.cols.linearised(weights.sums.col, problem.beta)
+        slacks = problem.slack_lines(anchor, offsets, sums)
+    # Exact marginals have the factor 1 and the slope 0, so the system is H itself.
+    row_factor, row_slope = problem.rows.linearised(weights.sums.row, problem.beta)
+    col_factor, col_slope = problem.cols.linearised(weights.sums.col, problem.beta)
     system = System.of(weights, Sides(row_slope, col_slope), RIDGE[problem.p.dtype.name], slacks)
     rows, cols = _partial_jvp(residual, problem, tangents[0])
     solve = partial(_solve, linear_solver(problem), lax.stop_gradient(system))
-    rhs = Change(row_gain * rows, col_gain * cols)
+    rhs = Change(row_factor * rows, col_factor * cols)
     if problem.capped:  # the slack lines follow their caps, and the others answer that too
         still = jax.tree.map(jnp.zeros_like, rhs)
         follow = _partial_jvp(
-            lambda moved: moved.slack(anchor, offsets, sums).closed(still), problem, tangents[0]
+            lambda moved: moved.slack_lines(anchor, offsets, sums).closed(still),
+            problem,
+            tangents[0],
         )
         rhs = jax.tree.map(jnp.subtract, rhs, system.apply(follow))
     step = lax.custom_linear_solve(system.apply, rhs, lambda _, rhs: solve(rhs), symmetric=True)

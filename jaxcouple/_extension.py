@@ -6,7 +6,8 @@ from jaxtyping import Array
 
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._costs.base import Operator
-from jaxcouple._costs.given import Given, Grid, PointCloud, as_cost
+from jaxcouple._costs.checked import Given
+from jaxcouple._costs.given import Grid, PointCloud, as_cost
 from jaxcouple._inputs import Values, as_array, as_optional, as_tol
 from jaxcouple._numerics import divide, finite, held_where
 from jaxcouple._problem.weights import Plain, normalised

@@ -26,12 +26,18 @@ TESTS = [
     "exact_transport",
     "a_tiny_problem",
     "a_skinny_problem",
+    "a_larger_problem",
     "a_cloud_in_blocks",
     "a_grid",
     "sinkhorn_divergence",
     "assign",
 ]
-SHAPES = {"a_grid": laws.NODES, "a_tiny_problem": laws.TINY, "a_skinny_problem": laws.SKINNY}
+SHAPES = {
+    "a_grid": laws.NODES,
+    "a_tiny_problem": laws.TINY,
+    "a_skinny_problem": laws.SKINNY,
+    "a_larger_problem": laws.IN_PARTS,
+}
 
 
 def outcome(name, dtype, rng):

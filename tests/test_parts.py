@@ -10,7 +10,6 @@ from docs.parts.cost import Pairs
 from docs.parts.marginal import Quadratic
 from docs.parts.solver import OverRelaxed, OverRelaxedSweeps
 from jaxcouple import _transport
-from jaxcouple._costs.stored.sparse import Sparse
 from jaxcouple._solvers import choose
 from tests.helpers import close
 
@@ -18,11 +17,12 @@ RNG = np.random.default_rng(0)
 COST, P, Q = RNG.random((12, 10)), RNG.random(12) + 0.5, RNG.random(10) + 0.5
 
 
-def test_a_solver(monkeypatch):
-    plain = jc.entropic_transport(COST, epsilon=0.03, method=jc.Sinkhorn()).check()
+@pytest.mark.parametrize("q", [None, jc.Relaxed(rho=0.3)], ids=["exact", "relaxed"])
+def test_a_solver(monkeypatch, q):
+    plain = jc.entropic_transport(COST, q=q, epsilon=0.03, method=jc.Sinkhorn()).check()
     monkeypatch.setattr(_transport, "KL_METHODS", (*_transport.KL_METHODS, OverRelaxed))
     monkeypatch.setattr(choose, "stage_solver", lambda method, *_: OverRelaxedSweeps(method.factor))
-    result = jc.entropic_transport(COST, epsilon=0.03, method=OverRelaxed()).check()
+    result = jc.entropic_transport(COST, q=q, epsilon=0.03, method=OverRelaxed()).check()
     close(result.plan, plain.plan, 1e-8)
     assert result.iterations < plain.iterations
 
@@ -56,7 +56,7 @@ def test_a_cost(monkeypatch):
         return jnp.square(result.plan @ jnp.asarray(Q)).sum() + result.linear, result
 
     def listed(values):
-        return loss(Pairs(Sparse(values, rows, cols, COST.shape)))
+        return loss(Pairs(values, rows, cols, COST.shape))
 
     (value, _), slopes = jax.value_and_grad(loss, has_aux=True)(np.where(COST < 0.7, COST, np.inf))
     monkeypatch.setattr(_transport, "as_cost", lambda cost: cost)

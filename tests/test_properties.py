@@ -37,6 +37,8 @@ LARGE, GRAPH = (128, 128), (12, 12)
 CLOUDS, GRID, NODES = (256, 32), (4, 6), (24, 24)
 # The shapes whose linear system is solved directly.
 TINY, SKINNY = (6, 7), (10, 40)
+# A shape whose solver is too large for one XLA kernel, and is fused in parts.
+IN_PARTS = (128, 34)
 
 examples = settings(
     max_examples=60,
@@ -329,6 +331,16 @@ def test_a_tiny_problem(dtype, recipe):
 @given(recipe=recipes(SKINNY))
 def test_a_skinny_problem(dtype, recipe):
     cost, p, q, epsilon = recipe.problem(dtype, SKINNY)
+    result = under_jit(jc.quadratic_transport, cost, p, q, epsilon=epsilon)
+    check_quadratic(result, cost, p, q, epsilon)
+
+
+@examples
+@given(recipe=recipes(IN_PARTS))
+def test_a_larger_problem(dtype, recipe):
+    cost, p, q, epsilon = recipe.problem(dtype, IN_PARTS)
+    result = under_jit(jc.entropic_transport, cost, p, q, epsilon=epsilon)
+    check_entropic(result, cost, p, q, epsilon)
     result = under_jit(jc.quadratic_transport, cost, p, q, epsilon=epsilon)
     check_quadratic(result, cost, p, q, epsilon)
 

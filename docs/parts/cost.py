@@ -1,6 +1,6 @@
 """A cost: finite values on a list of pairs, and +inf elsewhere. Its `Operator` is a `Sparse`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._costs.base import Bounds
-from jaxcouple._costs.given import Given
+from jaxcouple._costs.checked import Given
 from jaxcouple._costs.stored.sparse import Sparse
 from jaxcouple._numerics import finite
 
@@ -19,20 +19,24 @@ from jaxcouple._numerics import finite
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Pairs(Given):
-    """The `Given` that `as_cost` returns."""
+    """What a user passes as `cost`. It is its own `Given`, so `as_cost` returns it as it is."""
 
-    costs: Sparse
+    values: Array
+    rows: Array
+    cols: Array
+    size: tuple[int, int] = field(metadata={"static": True})
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.costs.shape
+        return self.size
 
     @property
     def dtype(self) -> np.dtype:
-        return self.costs.entries.dtype
+        return self.values.dtype
 
     def posed(self, p: Array, q: Array) -> "Listed":
-        return Listed(self.costs, (p[self.costs.rows] > 0) & (q[self.costs.cols] > 0))
+        costs = Sparse(self.values, self.rows, self.cols, self.size)
+        return Listed(costs, (p[self.rows] > 0) & (q[self.cols] > 0))
 
     def stored(self, function: str, instead: str) -> Given:
         raise ValueError(f"cost is a list of pairs; {function} needs a matrix. Use {instead}.")

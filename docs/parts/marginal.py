@@ -35,11 +35,11 @@ class Quadratic:
 
 
 class Squared(NamedTuple):
-    """The `Marginal` that asks for weights × (1 − (potential − level) / ρ)."""
+    """It asks for weights × (1 − (potential − level) / ρ). `Marginal` explains each method."""
 
     weights: Array
     rho: Array
-    level: Array
+    level: Array  # what scaling the problem to mass 1 has added to the potential
 
     hard, inequality, required = False, None, 0.0
 
@@ -65,7 +65,7 @@ class Squared(NamedTuple):
         return (self.weights * (potential - (potential - self.level) ** 2 / (2 * self.rho))).sum()
 
     def demand(self, potential: Array, beta: Array) -> tuple[Array, Array]:
-        whole = self.weights.sum()
+        whole = self.weights.sum()  # a floor of 1% of it keeps the logarithm finite
         total = jnp.maximum(self.wanted(potential, self.weights, beta).sum(), 0.01 * whole)
         return jnp.log(total), whole / (self.rho * total)
 

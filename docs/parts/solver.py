@@ -1,4 +1,4 @@
-"""A solver: Sinkhorn's sweep, taken further by a fixed factor in log v."""
+"""A solver: Sinkhorn's sweep, taken further by a fixed factor in log v. It is not for `AtMost`."""
 
 from dataclasses import dataclass
 
@@ -34,5 +34,6 @@ class OverRelaxedSweeps(StageSolver):
 
     def step(self, dual: Dual, state: Iterate, stop: Stopping) -> Iterate:
         (u, v), sums = state.point.offsets, state.point.sums  # at first, the weights stand in
-        plain = ratio(dual.wanted_at(state.point).col, sums.col)
-        return state.to(dual.evaluate(Offsets(u, v * plain**self.factor)))
+        _, g = dual.anchor.rounded()
+        plain = dual.problem.cols.proxdiv(v * ratio(dual.q, sums.col), g, dual.beta)
+        return state.to(dual.evaluate(Offsets(u, v * (plain / v) ** self.factor)))

@@ -13,7 +13,8 @@ from jaxcouple._barycenter.debiasing import Selves, as_selves, first_potential
 from jaxcouple._barycenter.derivatives import tracked
 from jaxcouple._barycenter.dual import JointDual, Pooled
 from jaxcouple._barycenter.solver import solve
-from jaxcouple._costs.given import Given, Grid, PointCloud, as_cost
+from jaxcouple._costs.checked import Given
+from jaxcouple._costs.given import Grid, PointCloud, as_cost
 from jaxcouple._coupling import verdict
 from jaxcouple._inputs import Values, as_array, as_main, as_max_iter, as_optional, as_tol
 from jaxcouple._linear.coupled import mean

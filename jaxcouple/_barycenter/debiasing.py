@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float
 from jaxcouple._arguments import Arguments
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._costs.base import Cost
-from jaxcouple._costs.given import Given, Grid, PointCloud, as_cost
+from jaxcouple._costs.checked import Given
+from jaxcouple._costs.given import Grid, PointCloud, as_cost
 from jaxcouple._coupling import Posed
 from jaxcouple._inputs import Values, as_main
 from jaxcouple._numerics import finite, inverse, reciprocal

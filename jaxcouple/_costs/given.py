@@ -1,7 +1,6 @@
 """Costs as the user gives them: a matrix, or a description of one."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
@@ -13,12 +12,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcouple._costs.base import Cost, Operator
+from jaxcouple._costs.checked import Given
 from jaxcouple._costs.cloud.cost import Cloud
 from jaxcouple._costs.cloud.landmarks import Landmarks
 from jaxcouple._costs.cloud.metrics import Metric
 from jaxcouple._costs.cloud.quadrature import affordable_tiles
 from jaxcouple._costs.grid import Lattice, nodes
-from jaxcouple._costs.plan import Masked, Plan
 from jaxcouple._costs.stored.dense import Dense
 from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._inputs import Values, as_main, as_matrix, as_size
@@ -27,8 +26,6 @@ from jaxcouple._sharding import row
 
 # Up to this many pairs a stored cost is faster, and takes no more memory than a few blocks.
 _SMALL = 2**21
-# A function that needs the whole matrix makes it up to this many pairs: 4096 × 4096.
-_LARGE = 2**24
 # A block of about this many entries stays in cache. Under this many rows, its overheads show.
 _BLOCK, _LEAST_HEIGHT = 2**20, 16
 # Taller blocks sum their columns slowly. That is the lesser cost only under this many entries.
@@ -103,47 +100,6 @@ class Grid:
     axes: Sequence[Values]
 
     _if_not_an_array: ClassVar[str] = _ADVICE
-
-
-class Given(ABC):
-    """A checked cost, before the weights are known. A pytree."""
-
-    @property
-    @abstractmethod
-    def shape(self) -> tuple[int, int]: ...
-
-    @property
-    @abstractmethod
-    def dtype(self) -> np.dtype: ...
-
-    @property
-    def sign(self) -> int:
-        """−1 for a score, whose negative is the cost."""
-        return 1
-
-    def flat(self, name: str, weights: Values) -> Values:
-        """The weights as a vector."""
-        return weights
-
-    @abstractmethod
-    def posed(self, p: Array, q: Array) -> Cost:
-        """The cost among the lines of positive weight."""
-
-    @abstractmethod
-    def stored(self, function: str, instead: str) -> "Given":
-        """The same cost, posed as a `Dense`, for a function that cannot do without."""
-
-    def _check_size(self, kind: str, function: str, instead: str) -> None:
-        if math.prod(self.shape) > _LARGE:
-            m, n = self.shape
-            raise ValueError(
-                f"cost is a {kind} of {m} × {n} pairs; {function} has to store it, and does so up "
-                f"to {_LARGE} pairs. Use {instead}, or pass the dense matrix if it fits in memory."
-            )
-
-    def presented(self, plan: Operator, failed: Array, p: Array, q: Array) -> tuple[Operator, Any]:
-        """The plan to measure, and the same as the user gets it: NaN after a failure."""
-        return plan, Plan(Masked(plan, p > 0, q > 0), failed, self.shape, self.dtype)
 
 
 @jax.tree_util.register_dataclass

@@ -89,8 +89,8 @@ class Problem(NamedTuple):
         row, col = (divide(shift, self.beta) for shift in self.regulariser.shifts(offsets))
         return Sides(f + row, g + col)
 
-    def slack(self, anchor: Anchor, offsets: "Offsets", sums: "Sides") -> "Slacks":
-        """Which lines are slack, given the plan's sums."""
+    def slack_lines(self, anchor: Anchor, offsets: "Offsets", sums: "Sides") -> "Slacks":
+        """Which lines stay under their capacities, given the plan's sums."""
         if not self.capped:
             return NO_SLACK
         sides = zip((self.rows, self.cols), self.heights(anchor, offsets), sums, strict=True)

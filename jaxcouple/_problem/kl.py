@@ -103,7 +103,7 @@ class KLDual(Dual):
     def start(self) -> Point:
         unknown = jnp.full_like(self.beta, jnp.inf)
         offsets, sums = KL().origin(self.problem), Sides(self.p, self.q)
-        slacks = self.problem.slack(self.anchor, offsets, sums)
+        slacks = self.problem.slack_lines(self.anchor, offsets, sums)
         return Point(offsets, sums, unknown, unknown > 0, slacks=slacks)
 
     def evaluate(self, offsets: Offsets) -> Point:
@@ -120,7 +120,7 @@ class KLDual(Dual):
         by_row, col_sums = self.kernel.by_rows(visit, self.p, self.f)
         u, row_sums = by_row
         offsets, sums = Offsets(u, v), Sides(row_sums, self.q * (v * col_sums))
-        slacks = self.problem.slack(self.anchor, offsets, sums)
+        slacks = self.problem.slack_lines(self.anchor, offsets, sums)
         error = distance(sums, self.wanted(offsets, sums, slacks))
         point = Point(offsets, sums, error, error >= 0, slacks=slacks)
         # A negligible column that lags would end every stage at once, so it may stay clipped.

@@ -64,7 +64,7 @@ class Response(NamedTuple):
         return cls(
             wanted=Sides(posed.mass * rows, posed.mass * cols),
             give=Sides(*(one * side.linearised(one, problem.beta)[1] for side in sides)),
-            slacks=problem.slack(anchor, offsets, sums),
+            slacks=problem.slack_lines(anchor, offsets, sums),
         )
 
     def slopes(self, move: Move) -> tuple[Array, Array]:

@@ -85,16 +85,18 @@ class Shortcut:
         (fault, warm), aim = self.checked, stop.within_margin()
         f, kernel, end, best = self._attempt(aim)
 
-        # Judge the sweeps. The v that one more would give shows a closed column, however light.
+        # Judge the sweeps. A light column with no allowed pair hardly shows in the error, but the
+        # next sweep would give it a huge v.
         p, q = self.problem.p, self.problem.q
-        offsets = Offsets(jnp.where(p > 0, over(1.0, end.rows), 1), jnp.where(q > 0, end.v, 1))
-        largest = Offsets(offsets.row, jnp.where(q > 0, jnp.maximum(end.v, over(1.0, end.cols)), 1))
+        u, v, next_v = over(1.0, end.rows), end.v, over(1.0, end.cols)
+        offsets = Offsets(jnp.where(p > 0, u, 1), jnp.where(q > 0, v, 1))
+        largest = Offsets(offsets.row, jnp.where(q > 0, jnp.maximum(v, next_v), 1))
         tried = (end.steps != _NOT_TRIED) & (fault == NO_FAULT)
         sound = tried & within_reach(largest) & (end.error < jnp.inf)
         met = sound & (end.error <= aim.tol)
-        solution = self.solution(f, levelled(offsets, largest), end.steps, Status.CONVERGED)
 
-        # Fall back unless they met the tolerance.
+        # Their solution stands only if they met the tolerance. Otherwise, fall back.
+        solution = self.solution(f, levelled(offsets, largest), end.steps, Status.CONVERGED)
         checked = Checked(jnp.where(met, _ALREADY_DONE, fault), warm)
         args = self.fallback, self.problem, checked, stop, _Handover(sound, f, best, end.steps)
         if self.layout is Layout.BATCH_LAST:  # whose batch comes in chunks already
