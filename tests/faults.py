@@ -69,4 +69,9 @@ FAULTS = [
     Recipe(14791, 20, 24, "line", "tiny", "wide", strength=-7),
     # A heavy column is allowed only such rows, so there is no plan.
     Recipe(821, 9, 24, "uniform", "tiny", "counts", forbidden="most", strength=-6),
+    # An imbalance passes at one β and fails the next, so a retreat has to ask for more.
+    Recipe(
+        22632, 17, 23, "product", "counts", "tiny", scale=8, strength=-3, relative=False, mass=1
+    ),
+    Recipe(25181, 22, 22, "product", "uneven", "uneven", "blocks", strength=-5, imbalance=-4),
 ]

@@ -38,7 +38,7 @@ CLOUDS, GRID, NODES = (256, 32), (4, 6), (24, 24)
 # The shapes whose linear system is solved directly.
 TINY, SKINNY = (6, 7), (10, 40)
 # A shape whose solver is too large for one XLA kernel, and is fused in parts.
-IN_PARTS = (128, 34)
+IN_PARTS = (34, 128)
 
 examples = settings(
     max_examples=60,
@@ -142,7 +142,7 @@ class Posed:
             costs / unit,
             A_eq=sums,
             b_eq=np.zeros(m + n),
-            bounds=np.c_[-share, 1 - share],
+            bounds=np.c_[-share, np.maximum(1 - share, 0)],
             options={"presolve": False},
         )
         assert best.success
@@ -310,6 +310,7 @@ def test_relaxed_transport(dtype, recipe):
             wanted = side.weights * np.exp(-np.asarray(potential, float) / float(side.rho))
             error += np.abs(plan.sum(axis) - wanted).sum()
         noise = 4 * ROUNDINGS * np.finfo(dtype).eps * plan.sum()
+        noise *= max(1, float(result.epsilon) / float(rho))  # after the solver has raised ε
         assert error <= default_tol(dtype) * p.sum() + noise
 
 

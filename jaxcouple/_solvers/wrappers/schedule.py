@@ -11,6 +11,7 @@ _ROUGH = 0.01
 # this many steps, when accuracy is cheap, the tolerance is cut by the second number.
 _CHEAP, _TIGHTER = 4, 0.3
 # A retreat lowers β by one more of this factor each time, and asks for this share of the error.
+# That is the last solved stage's if it is less, or the same imbalance would pass there again.
 _RETREAT, _BETTER = 4.0, 0.1
 # Up to this, every solved stage adds to the patience. More only delays a retreat that must come.
 _PATIENCE = 4
@@ -32,6 +33,7 @@ class Schedule(NamedTuple):
     beta: Float[Array, ""]
     rough: Float[Array, ""]  # its tolerance, unless it is the last
     solved: Float[Array, ""]  # β of the last solved stage, or 0
+    left: Float[Array, ""]  # the error that it left, or inf
     misses: Float[Array, ""]  # stages since then that ran out of reach without halving the error
     best: Float[Array, ""]  # the error to halve
     patience: Float[Array, ""]  # how many of those to allow before retreating
@@ -39,7 +41,7 @@ class Schedule(NamedTuple):
     @classmethod
     def at(cls, beta: Array) -> Self:
         zero = jnp.zeros_like(beta)
-        return cls(beta, zero + _ROUGH, zero, zero, zero + jnp.inf, zero)
+        return cls(beta, zero + _ROUGH, zero, zero + jnp.inf, zero, zero + jnp.inf, zero)
 
     def retreated(self) -> Array:
         """Whether the patience has run out since the last solved stage."""
@@ -71,9 +73,8 @@ class Schedule(NamedTuple):
         # Without a solved stage below this one, the trend is 0.
         below = jnp.where(self.solved < self.beta, self.solved, 0)
         trend = (1 - self.beta / beta) * (below / (self.beta - below))
-        retreating = jnp.where(
-            lower < self.beta, jnp.minimum(self.rough, _BETTER * error), self.rough
-        )
+        better = jnp.minimum(self.rough, _BETTER * jnp.minimum(error, self.left))
+        retreating = jnp.where(lower < self.beta, better, self.rough)
         advancing = jnp.where(steps <= _CHEAP, _TIGHTER * self.rough, self.rough)
         # Patience also grows with every retreat, so advancing and retreating cannot cycle.
         earned = (self.patience < _PATIENCE) | self.retreated()
@@ -81,6 +82,7 @@ class Schedule(NamedTuple):
             beta=beta,
             rough=jnp.where(missed, retreating, advancing),
             solved=jnp.where(missed, self.solved, self.beta),
+            left=jnp.where(missed, self.left, error),
             misses=misses,
             best=jnp.where(missed & (retreats == 0), jnp.minimum(error, self.best), jnp.inf),
             patience=jnp.where(~missed & earned, self.patience + 2, self.patience),
