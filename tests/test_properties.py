@@ -368,6 +368,23 @@ def test_a_cloud_in_blocks(dtype, recipe):
 
 @examples
 @given(recipe=recipes(NODES))
+@example(
+    recipe=Recipe(
+        seed=9215,
+        m=15,
+        n=7,
+        costs="cloud",
+        p="uneven",
+        q="counts",
+        forbidden="none",
+        shifted="rows",
+        offset=0,
+        scale=0,
+        strength=-17,
+        relative=True,
+        mass=-8,
+    )
+)  # its first stage has a NaN error
 def test_a_grid(dtype, recipe):
     _, p, q, epsilon = recipe.problem(dtype, NODES)
     axes = recipe.coordinates(dtype, *zip(GRID))

@@ -14,6 +14,8 @@ from jaxcouple._solvers.line_search import line_search
 from jaxcouple._solvers.methods.base import Staged
 from jaxcouple._solvers.stage import BLOCKED, Iterate, StageSolver
 
+# The first stage's β is at most this many times the easy one.
+_HARDEST = 3
 # CG's relative residual. A tighter one far from the solution buys nothing.
 _FORCING = 0.2
 # The last step aims at this share of the tolerance.
@@ -48,8 +50,8 @@ class NewtonMethod(Staged):
         return jnp.greater(self.growth, 1)
 
     def schedule(self, easy: Array, target: Array) -> tuple[Array, ArrayLike]:
-        """Start near `easy`, whole steps under the target, so that no stage is spent on a rest."""
-        steps = jnp.ceil(jnp.log(target / (2 * easy)) / jnp.log(self.growth))
+        """Start near `easy`, and whole steps under the target, so that no step is short."""
+        steps = jnp.ceil(jnp.log(target / (_HARDEST * easy)) / jnp.log(self.growth))
         return jnp.maximum(target / self.growth ** jnp.maximum(steps, 0), easy / 2), self.growth
 
 

@@ -73,7 +73,7 @@ class Schedule(NamedTuple):
         # Without a solved stage below this one, the trend is 0.
         below = jnp.where(self.solved < self.beta, self.solved, 0)
         trend = (1 - self.beta / beta) * (below / (self.beta - below))
-        better = jnp.minimum(self.rough, _BETTER * jnp.minimum(error, self.left))
+        better = jnp.fmin(self.rough, _BETTER * jnp.fmin(error, self.left))  # either may be NaN
         retreating = jnp.where(lower < self.beta, better, self.rough)
         advancing = jnp.where(steps <= _CHEAP, _TIGHTER * self.rough, self.rough)
         # Patience also grows with every retreat, so advancing and retreating cannot cycle.
