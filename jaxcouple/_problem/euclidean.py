@@ -141,10 +141,8 @@ class EuclideanDual(Dual):
         p, q, plan = self.p, self.q, self.plan(offsets)
         sums = Sides(plan.row_sums(jnp.ones_like(q)), plan.col_sums(jnp.ones_like(p)))
         size = jnp.maximum(jnp.abs(offsets.row).max(), jnp.abs(offsets.col).max())
-        slacks, near = (
-            self.problem.slack_lines(self.anchor, offsets, sums),
-            size <= _REACH * self.unit,
-        )
+        slacks = self.problem.slack_lines(self.anchor, offsets, sums)
+        near = size <= _REACH * self.unit
         error = distance(sums, self.wanted(offsets, sums, slacks))
         return Point(offsets, sums, error, near, plan.squared_norm(), slacks)
 
