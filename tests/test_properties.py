@@ -320,30 +320,29 @@ def test_exact_transport(dtype, recipe):
     check_exact(under_jit(jc.exact_transport, cost, p, q), cost, p, q)
 
 
+def solve_and_check(transport, check, problem):
+    cost, p, q, epsilon = problem
+    check(under_jit(transport, cost, p, q, epsilon=epsilon), cost, p, q, epsilon)
+
+
 @examples
 @given(recipe=recipes(TINY))
 def test_a_tiny_problem(dtype, recipe):
-    cost, p, q, epsilon = recipe.problem(dtype, TINY)
-    result = under_jit(jc.entropic_transport, cost, p, q, epsilon=epsilon)
-    check_entropic(result, cost, p, q, epsilon)
+    solve_and_check(jc.entropic_transport, check_entropic, recipe.problem(dtype, TINY))
 
 
 @examples
 @given(recipe=recipes(SKINNY))
 def test_a_skinny_problem(dtype, recipe):
-    cost, p, q, epsilon = recipe.problem(dtype, SKINNY)
-    result = under_jit(jc.quadratic_transport, cost, p, q, epsilon=epsilon)
-    check_quadratic(result, cost, p, q, epsilon)
+    solve_and_check(jc.quadratic_transport, check_quadratic, recipe.problem(dtype, SKINNY))
 
 
 @examples
 @given(recipe=recipes(IN_PARTS))
 def test_a_larger_problem(dtype, recipe):
-    cost, p, q, epsilon = recipe.problem(dtype, IN_PARTS)
-    result = under_jit(jc.entropic_transport, cost, p, q, epsilon=epsilon)
-    check_entropic(result, cost, p, q, epsilon)
-    result = under_jit(jc.quadratic_transport, cost, p, q, epsilon=epsilon)
-    check_quadratic(result, cost, p, q, epsilon)
+    problem = recipe.problem(dtype, IN_PARTS)
+    solve_and_check(jc.entropic_transport, check_entropic, problem)
+    solve_and_check(jc.quadratic_transport, check_quadratic, problem)
 
 
 def check_described(described, x, y, p, q, epsilon):

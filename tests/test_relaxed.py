@@ -173,7 +173,7 @@ def test_an_outlier_whose_mass_underflows_changes_no_plan_and_no_slope(dtype, si
     for weight in (1e-30, 1e-9, 3e-7, 0.3, 7.0, 1e3):
         (found, code), gradient = slopes(np.r_[near, [[1e3, 1e3]]], np.array([1, 1, weight]))
         assert code == jc.Status.CONVERGED
-        close(found, value, 1e3 * weight * default_tol(dtype) + 20 * default_tol(dtype))
+        close(found, value, 20 * max(weight, 1) * default_tol(dtype))
         close(gradient[2], 0)
         if weight < 1:
             close(gradient[:2], expected, 200 * default_tol(dtype))

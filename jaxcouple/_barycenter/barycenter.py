@@ -135,7 +135,7 @@ class _Posed:
         f, g, spread, fault, *_ = cold_start(Problem(problem.cost, KL(), *sides, problem.beta))
         h, fault = jnp.zeros_like(g), jnp.maximum(fault, self.fault)
         if self.pooled.own is not None:
-            h, symmetric = first_potential(self.pooled.own, problem.beta)
+            h, symmetric = first_potential(self.pooled.own)
             fault = jnp.where(symmetric, fault, Status.INVALID)
         f, h = jnp.broadcast_to(f, problem.p.shape), jnp.broadcast_to(h, problem.q.shape)
         return Start(Cold(f, h, spread + g.max(), fault.astype(jnp.int32)))

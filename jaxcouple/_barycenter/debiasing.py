@@ -57,7 +57,7 @@ def as_selves(cost: Values | PointCloud | Grid, given: Given) -> Selves:
     return Selves(given, given)
 
 
-def first_potential(own: Cost, beta: Array) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
+def first_potential(own: Cost) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
     """An h with h ⊕ h ≤ C, and whether the cost is valid and symmetric."""
     f, g, spread = own.bounds()
     h = finite(f) / 2
