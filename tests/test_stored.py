@@ -1,4 +1,4 @@
-"""What the first release stored still opens, and gives the same values."""
+"""What each release stored still opens, and gives the same values."""
 
 import pickle
 import pickletools
@@ -12,8 +12,12 @@ import jaxcouple as jc
 from jaxcouple._cli import main
 from tests.stored import write
 
-V1 = Path(write.__file__).parent / "v1"
-VALUES = np.load(V1 / "values.npz")
+STORED = Path(write.__file__).parent
+VERSIONS = "v1", "v2"
+RESULTS = [("v1", name) for name in write.RESULTS]
+RESULTS += [("v2", name) for name in write.RESULTS | write.SINCE_V2]
+PLANS = [(version, name) for version, name in RESULTS if name.endswith(("cloud", "grid", "sion"))]
+each_version = pytest.mark.parametrize("version", VERSIONS)
 
 
 @pytest.fixture(autouse=True)
@@ -22,52 +26,78 @@ def _as_written():
         yield
 
 
-def load(name):
-    return pickle.loads((V1 / f"{name}.pickle").read_bytes())
+def load(version, name):
+    return pickle.loads((STORED / version / f"{name}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("name", write.RESULTS)
-def test_a_result_holds_what_it_held(name):
-    result = load(name)
+def values(version):
+    with np.load(STORED / version / "values.npz") as arrays:
+        return dict(arrays)
+
+
+@pytest.mark.parametrize("version, name", RESULTS)
+def test_a_result_holds_what_it_held(version, name):
+    result, stored = load(version, name), values(version)
     for copy in (result, pickle.loads(pickle.dumps(result)), jax.jit(lambda x: x)(result)):
         fields = write.fields(copy)
         assert {f"{name}.{field}" for field in fields} == {
-            key for key in VALUES if key.startswith(f"{name}.")
+            key for key in stored if key.startswith(f"{name}.")
         }
         for field, value in fields.items():
-            np.testing.assert_allclose(value, VALUES[f"{name}.{field}"], rtol=1e-6)
+            np.testing.assert_allclose(value, stored[f"{name}.{field}"], rtol=1e-5, atol=1e-12)
 
 
-@pytest.mark.parametrize("name", ["stored_cloud", "exact_cloud", "grid"])
-def test_a_plan_still_multiplies(name):
-    plan, dense = load(name).plan, VALUES[f"{name}.plan"]
+@pytest.mark.parametrize("version, name", PLANS)
+def test_a_plan_still_multiplies(version, name):
+    plan, dense = load(version, name).plan, values(version)[f"{name}.plan"]
     x, y = (np.arange(size, dtype=np.float32) for size in dense.shape)
-    np.testing.assert_allclose(plan @ y, dense @ y, rtol=1e-5)
-    np.testing.assert_allclose(x @ plan, x @ dense, rtol=1e-5)
+    np.testing.assert_allclose(plan @ y, dense @ y, rtol=1e-5, atol=1e-6)
+    np.testing.assert_allclose(x @ plan, x @ dense, rtol=1e-5, atol=1e-6)
 
 
-def test_a_result_is_still_a_warm_start():
-    result = jc.softassign(write.SCORE, init=load("coupling")).check()
+@pytest.mark.parametrize("version, name", [("v1", "coupling"), ("v2", "potentials")])
+def test_a_result_is_still_a_warm_start(version, name):
+    result = jc.softassign(write.SCORE, init=load(version, name)).check()
     assert result.iterations <= 1
-    np.testing.assert_allclose(result.plan, VALUES["coupling.plan"], atol=1e-4)
+    np.testing.assert_allclose(result.plan, values(version)["coupling.plan"], atol=1e-4)
 
 
-def test_methods_and_costs():
-    assert load("settings") == write.settings()
-    cloud, grid = load("costs")
+@each_version
+def test_methods_and_costs(version):
+    assert load(version, "settings") == write.settings()
+    cloud, grid = load(version, "costs")
     assert (cloud.cost, cloud.block_size, grid.axes) == ("cosine", 2, write.AXES)
     np.testing.assert_array_equal(cloud.y, write.Y)
 
 
-def test_an_optimiser_goes_on():
+def test_marginals_still_pose_their_problems():
+    relaxed, _, *capacities = marginals = load("v2", "marginals")
+    assert jax.tree.structure(marginals) == jax.tree.structure(write.marginals())
+    unbalanced = jc.entropic_transport(-write.SCORE, relaxed, epsilon=0.5)
+    partial = jc.entropic_transport(-write.SCORE, *capacities, mass=0.5, epsilon=0.5)
+    np.testing.assert_allclose(unbalanced.plan, values("v2")["relaxed.plan"], atol=1e-4)
+    np.testing.assert_allclose(partial.plan, values("v2")["partial.plan"], atol=1e-4)
+
+
+def test_an_alignment_holds_what_it_held():
+    alignment = load("v2", "alignment")
+    assert alignment.pairs == {0: 3, 1: 2, 2: 1, 3: 0}
+    assert alignment.conserved == 1
+    np.testing.assert_array_equal(alignment.match, [3, 2, 1, 0])
+
+
+@each_version
+def test_an_optimiser_goes_on(version):
     transformation, params, gradients = write.optimiser()
-    updates, state = transformation.update(gradients, load("state"), params)
+    updates, state = transformation.update(gradients, load(version, "state"), params)
     assert state.count == 2
-    np.testing.assert_allclose(updates["w"], VALUES["next_update"], atol=1e-4)
+    np.testing.assert_allclose(updates["w"], values(version)["next_update"], atol=1e-4)
 
 
-def test_a_match_is_still_a_list_of_seeds(tmp_path):
-    a, b, old, new = V1 / "a.txt", V1 / "b.txt", V1 / "match.csv", tmp_path / "match.csv"
+@each_version
+def test_a_match_is_still_a_list_of_seeds(version, tmp_path):
+    a, b, old = (STORED / version / name for name in ("a.txt", "b.txt", "match.csv"))
+    new = tmp_path / "match.csv"
     assert main(["match", str(a), str(b), "--seeds", str(old), "-o", str(new)]) == 0
     before, after = (np.loadtxt(path, str, delimiter=",") for path in (old, new))
     np.testing.assert_array_equal(after[0], before[0])

@@ -2,13 +2,15 @@
 
     python tests/stored/write.py FOLDER
 
-`v1` was written by 96b396d. `values.npz` holds what each pickle must still give.
+`v1` was written by 96b396d and `v2` by 8d97061.
+`values.npz` holds what each pickle must still give.
 """
 
 import pickle
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +41,35 @@ RESULTS = {
 }
 
 
+def meshed():
+    """The plan of a large cloud, from small ones."""
+    with mock.patch.multiple("jaxcouple._costs.given", _SMALL=0, affordable_tiles=lambda *_: 8):
+        return transport(jc.PointCloud(X, Y))
+
+
+# What 96b396d did not have, or could not pickle.
+SINCE_V2 = {
+    "log_coupling": lambda: jc.log_softassign(SCORE, P),
+    "potentials": lambda: jc.softassign(SCORE).potentials,
+    "relaxed": lambda: jc.entropic_transport(-SCORE, marginals()[0], epsilon=0.5),
+    "partial": lambda: jc.entropic_transport(-SCORE, *marginals()[2:], mass=0.5, epsilon=0.5),
+    "barycenter": lambda: jc.barycenter(jc.Grid(AXES), IMAGES, epsilon=1.0),
+    "blocked_cloud": lambda: transport(jc.PointCloud(X, Y, "euclidean", block_size=2)),
+    "quadratic_cloud": lambda: jc.quadratic_transport(jc.PointCloud(X, Y, block_size=2), epsilon=9),
+    "meshed_cloud": meshed,
+    "extension": lambda: jc.extend(transport(jc.PointCloud(X, Y)), jc.PointCloud(X[:2], Y)),
+    "gromov": lambda: jc.gromov_wasserstein(GRAPH, GRAPH[::-1, ::-1], epsilon=1.0),
+}
+
+
+def marginals():
+    return [jc.Relaxed(P, rho=0.5), jc.Relaxed(rho=np.inf), jc.AtMost(P), jc.AtMost()]
+
+
+def alignment():
+    return jc.networks.align(GRAPH, GRAPH[::-1, ::-1])
+
+
 def settings():
     return [
         *(jc.PSN(growth=3.0, width=2), jc.Sinkhorn(), jc.IPEOT(stages=4), jc.Unrolled(steps=7)),
@@ -60,11 +91,13 @@ def main(folder):
     transformation, params, gradients = optimiser()
     _, state = transformation.update(gradients, transformation.init(params), params)
     values = {"next_update": transformation.update(gradients, state, params)[0]["w"]}
-    objects = {name: solve() for name, solve in RESULTS.items()}
+    objects = {name: solve() for name, solve in (RESULTS | SINCE_V2).items()}
     for name, result in objects.items():
         values |= {f"{name}.{field}": value for field, value in fields(result).items()}
     costs = [jc.PointCloud(X, Y, "cosine", block_size=2), jc.Grid(AXES)]
-    for name, value in (objects | {"settings": settings(), "state": state, "costs": costs}).items():
+    objects |= {"settings": settings(), "state": state, "costs": costs}
+    objects |= {"marginals": marginals(), "alignment": alignment()}
+    for name, value in objects.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
     np.savez_compressed(folder / "values.npz", **values)
 
