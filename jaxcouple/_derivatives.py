@@ -34,6 +34,31 @@ def _solve(solver: LinearSolver, system: System, rhs: Change) -> Change:
     return jax.tree.map(lambda part: part * scale, unit)
 
 
+def _tied(change: Change) -> Change:
+    """The same values, but to JAX each half depends on the other. XLA removes the link again."""
+    row, col = change
+    assert row is not None
+    return Change(jnp.where(False, col.sum(), row), jnp.where(False, row.sum(), col))
+
+
+def _linear_solve(system: System, rhs: Change, solve: Callable[[Change], Change]) -> Change:
+    """`solve(rhs)`, with the derivatives of the exact solution of `system`.
+
+    JAX can only transpose a linear solve whose right-hand side depends on the tangents in every
+    leaf, but an argument such as one side's `rho` moves only that side. So the halves are tied.
+    Higher derivatives take their right-hand sides from the products and from the solution's
+    cotangents, so those are tied too. Joining the halves into one vector would also work, but
+    would gather sharded rows onto every device.
+    """
+
+    def product(step: Change) -> Change:
+        return _tied(system.apply(step))
+
+    return _tied(
+        lax.custom_linear_solve(product, _tied(rhs), lambda _, rhs: solve(rhs), symmetric=True)
+    )
+
+
 def _partial_jvp(function: Callable[[Problem], Out], problem: Problem, tangent: Problem) -> Out:
     """The JVP in the problem, spending nothing on the inputs that are not perturbed."""
     leaves, tree = jax.tree.flatten(problem)
@@ -85,7 +110,7 @@ def _tracked_jvp(primals: tuple, tangents: tuple) -> tuple[Offsets, Offsets]:
             tangents[0],
         )
         rhs = jax.tree.map(jnp.subtract, rhs, system.apply(follow))
-    step = lax.custom_linear_solve(system.apply, rhs, lambda _, rhs: solve(rhs), symmetric=True)
+    step = _linear_solve(system, rhs, solve)
     if problem.capped:
         step = jax.tree.map(jnp.add, step, follow)
     no_step = jax.tree.map(jnp.zeros_like, step)

@@ -58,7 +58,7 @@ def _fold(step: Callable, like: PyTree, rows: PyTree, least: bool) -> tuple[PyTr
             return jnp.minimum(total, part), low
         # A compensated sum: plain float32 would drift past the tolerance over thousands of blocks.
         total, lost = two_sum(total, part)
-        return total, low + lax.stop_gradient(lost)
+        return total, low + lost
 
     def one(totals: list, block: PyTree) -> tuple[list, PyTree]:
         by_row, by_col = step(block)
