@@ -8,8 +8,8 @@ from jaxcouple._arguments import Arguments
 from jaxcouple._costs.base import Operator
 from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._derivatives import dual_value, optimum, tracked
-from jaxcouple._numerics import differentiated_as, held_where, nan_where
-from jaxcouple._problem.base import Dual, Offsets, Problem, Regulariser, Sides, distance
+from jaxcouple._numerics import differentiated_as, divide, held_where, nan_where
+from jaxcouple._problem.base import Dual, Offsets, Problem, Regulariser, Sides
 from jaxcouple._problem.capped import WithMass
 from jaxcouple._problem.kl import KLDual, log_plan
 from jaxcouple._problem.marginals import Slack
@@ -52,7 +52,7 @@ class Posed:
         scaling = Scaling(self.mass, jnp.zeros_like(gain), self.regulariser)
         marginals = rows._posed(p, scaling._replace(level=-gain)), cols._posed(q, scaling)
         problem = Problem(self.cost, self.regulariser, *marginals, unit_beta)
-        problem = with_mesh(problem, tol, self.mass)
+        problem = with_mesh(problem, tol)
 
         valid &= (tol >= 0) & (max_iter >= 0) & method.valid()
         fault = jnp.where(valid, status, Status.INVALID).astype(jnp.int32)
@@ -112,8 +112,8 @@ class Posed:
         rows, cols, linear = lax.stop_gradient(problem.cost).measure(lax.stop_gradient(plan))
         sums = lax.stop_gradient(Sides(rows / safe_mass, cols / safe_mass))
         slacks = row_slack, col_slack = problem.slack_lines(anchor, offsets, sums)
-        error = lax.stop_gradient(distance(sums, dual.wanted(offsets, sums, slacks)))
-        error = with_quadrature(error, problem.cost, beta, 2 * sums.row.sum())
+        error = lax.stop_gradient(problem.error(sums, dual.wanted(offsets, sums, slacks)))
+        error = with_quadrature(error, problem.cost, beta, 2 * sums.row.sum() / problem.moving_mass(sums))
 
         # The values and the potentials, back at the user's mass.
         if unrolled:
@@ -122,9 +122,10 @@ class Posed:
             value = optimum(problem, anchor, offsets, sums)
             twin = _linear_twin(dual, offsets, plan, mass)
         _, gain = self.regulariser.unit_mass(beta, safe_mass)
-        objective = safe_mass * (value + gain)
+        # Soft rows have taken the gain into account already, as their `Scaling.level`.
+        objective = safe_mass * (value + gain if problem.rows.hard is True else value)
         if not problem.balanced:
-            objective += self.regulariser.constant(beta, mass, q)
+            objective += divide(self.regulariser.constant(safe_mass * p, safe_mass * q), beta)
         f, g = problem.potentials(anchor, offsets)
         gauge = problem.hard * (g * q).sum()  # which makes ⟨g, q⟩ = 0
         result = Coupling(

@@ -66,7 +66,7 @@ def _entropic_transport(asked: Arguments, epsilon: Array | None) -> Coupling:
     posed = Posed(KL(), asked)
     if epsilon is None:
         cost, (p, q, *_) = lax.stop_gradient((posed.cost, posed.weights))
-        deviation = cost.deviation(p, q * inverse(q.sum()))
+        deviation = cost.deviation(p * inverse(p.sum()), q * inverse(q.sum()))
         epsilon = jnp.where(deviation > 0, _DEFAULT_EPSILON * deviation, 1)
     beta = reciprocal(epsilon)
     return posed.solve(beta, strength=beta, epsilon=epsilon)

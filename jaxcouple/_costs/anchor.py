@@ -15,8 +15,9 @@ from jaxtyping import Array, ArrayLike, Float
 def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
     """The rounded sum, and exactly what the rounding lost (Knuth)."""
     total = a + b
-    b_kept = total - a
-    return total, (a - (total - b_kept)) + (b - b_kept)
+    # Not total − a: if `a` is a constant, XLA simplifies (a + b) − a to b, and nothing is lost.
+    minus_b = a - total
+    return total, (a - (total + minus_b)) + (b + minus_b)
 
 
 class Potential(NamedTuple):

@@ -126,7 +126,7 @@ def _expand(spaces: _Spaces) -> tuple[Quadratic, Array, Array]:
     alpha, shape = spaces.alpha, (spaces.a.size, spaces.b.size)
     p, q, mass, status = normalised(shape, alpha.dtype, spaces.p, spaces.q)
     (a, a_mean), (b, b_mean) = (
-        _centred(spaces.a, p),
+        _centred(spaces.a, p if spaces.balanced else p * inverse(p.sum())),
         _centred(spaces.b, q if spaces.balanced else q * inverse(q.sum())),
     )
     offset = a_mean - b_mean

@@ -14,7 +14,7 @@ from jaxcouple._problem.marginals import Marginal, Slack
 
 
 class Problem(NamedTuple):
-    """Minimise ⟨P, cost⟩ + Ω(P)/β, subject to the marginals. The rows' weights add up to 1."""
+    """Minimise ⟨P, cost⟩ + Ω(P)/β, subject to the marginals, scaled so that a mass of 1 moves."""
 
     cost: Cost
     regulariser: "Regulariser"
@@ -49,8 +49,19 @@ class Problem(NamedTuple):
     def T(self) -> "Problem":
         return self._replace(cost=self.cost.T, rows=self.cols, cols=self.rows)
 
+    def moving_mass(self, sums: "Sides") -> Array | float:
+        """What the error is relative to: 1, or the plan's total if that is free and is larger."""
+        if self.rows.hard is True or self.cols.hard is True:
+            return 1.0
+        free = self.rows.required + self.cols.required == 0
+        return jnp.where(free, jnp.maximum(sums.row.sum(), 1), 1)
+
+    def error(self, sums: "Sides", wanted: "Sides") -> Float[Array, ""]:
+        """How far the plan's sums are from those that the marginals ask for."""
+        return distance(sums, wanted) / self.moving_mass(sums)
+
     def rounding(self, sums: "Sides") -> ArrayLike:
-        """The unit of the error's noise. Soft marginals may hold more mass, and magnify it."""
+        """The unit of the error's noise. A penalty that is weaker than the entropy magnifies it."""
         eps = float(jnp.finfo(self.beta.dtype).eps)
         if self.balanced:
             return eps
@@ -59,9 +70,13 @@ class Problem(NamedTuple):
             gain, slope = marginal.linearised(sums, self.beta)
             return (sums + slope / gain).sum()
 
-        return eps * jnp.maximum(
-            jnp.maximum(size(self.rows, sums.row), size(self.cols, sums.col)), 1
-        )
+        largest = jnp.maximum(size(self.rows, sums.row), size(self.cols, sums.col))
+        return eps * jnp.maximum(largest / self.moving_mass(sums), 1)
+
+    def at_most(self, ceiling: Array) -> "Problem":
+        """The user's problem with the strength lowered to `ceiling`, if it is above that."""
+        beta = jnp.where(ceiling < self.beta, ceiling, self.beta)
+        return self._replace(rows=self.rows.at_strength(divide(beta, self.beta)), beta=beta)
 
     def held_if(self, failed: Array) -> "Problem":
         """The same, with no derivative in the marginals or in β if it has failed."""
@@ -200,8 +215,8 @@ class Regulariser(Protocol):
     def response(self, weights: Array, sums: Array) -> Float[Array, " k"]:
         """Roughly the sums' slope in β × their own potentials. It is positive for an empty line."""
 
-    def constant(self, beta: Array, mass: Array, q: Array) -> Array | float:
-        """What Ω/β has on top of the problem at mass 1, when the marginals leave the total free."""
+    def constant(self, p: Array, q: Array) -> Array | float:
+        """The term of Ω that depends only on the weights. It is left out between hard marginals."""
 
     def easy(self, problem: Problem) -> Array | float:
         """The β × (spread of the costs) that is solved from scratch in a few steps."""

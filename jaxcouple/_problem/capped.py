@@ -57,6 +57,9 @@ class AtMost:
     def _hard(self) -> bool:
         return False
 
+    def _required(self, total: Array) -> float:
+        return 0.0
+
     def _posed(self, weights: Array, scaling: Scaling) -> "Capped":
         return Capped(weights, scaling.level, scaling.regulariser)
 
@@ -75,6 +78,9 @@ class WithMass(NamedTuple):
 
     def _hard(self) -> bool:
         return False
+
+    def _required(self, total: Array) -> Array:
+        return jnp.minimum(self.mass, total)  # any more is infeasible, which `Partial` will show
 
     def _posed(self, weights: Array, scaling: Scaling) -> "Partial":
         mass = jnp.where(self._valid(), jnp.minimum(self.mass, jnp.finfo(weights.dtype).max), 0)
@@ -99,6 +105,9 @@ class Capped(NamedTuple):
     @property
     def required(self) -> float:
         return 0.0
+
+    def at_strength(self, ratio: Array) -> Self:
+        return self._replace(level=self.level / ratio)
 
     def highest(self, potential: Array) -> Array:
         return self.level
@@ -131,7 +140,7 @@ class Capped(NamedTuple):
         return 0.0
 
     def value(self, potential: Array, sums: Array, beta: Array) -> Array:
-        return (self.wanted(potential, sums, beta) * potential + self.weights * self.level).sum()
+        return (self.wanted(potential, sums, beta) * potential).sum()
 
     def demand(self, potential: Array, beta: Array) -> tuple[Array, float]:
         return jnp.log(self.weights.sum(where=potential < self.level)), 0.0
@@ -164,6 +173,9 @@ class Partial(NamedTuple):
 
     @property
     def inequality(self) -> "Partial":
+        return self
+
+    def at_strength(self, ratio: Array) -> Self:
         return self
 
     def highest(self, potential: Array) -> Array:

@@ -21,7 +21,6 @@ from jaxcouple._problem.base import (
     Point,
     Problem,
     Sides,
-    distance,
 )
 from jaxcouple._problem.marginals import Marginal
 
@@ -76,7 +75,7 @@ class Euclidean:
     def response(self, weights: Array, sums: Array) -> Array:
         return jnp.full_like(sums, _ENTRIES)
 
-    def constant(self, beta: Array, mass: Array, q: Array) -> float:
+    def constant(self, p: Array, q: Array) -> float:
         return 0.0
 
     def easy(self, problem: Problem) -> Array:
@@ -143,7 +142,7 @@ class EuclideanDual(Dual):
         size = jnp.maximum(jnp.abs(offsets.row).max(), jnp.abs(offsets.col).max())
         slacks = self.problem.slack_lines(self.anchor, offsets, sums)
         near = size <= _REACH * self.unit
-        error = distance(sums, self.wanted(offsets, sums, slacks))
+        error = self.problem.error(sums, self.wanted(offsets, sums, slacks))
         return Point(offsets, sums, error, near, plan.squared_norm(), slacks)
 
     def start(self) -> Point:

@@ -23,7 +23,6 @@ from jaxcouple._problem.base import (
     Point,
     Problem,
     Sides,
-    distance,
 )
 
 # With |log v| under this, the entries of K that underflowed in float32 stay negligible.
@@ -68,11 +67,12 @@ class KL:
         return -top  # every row of K peaks at 1
 
     def response(self, weights: Array, sums: Array) -> Array:
-        return sums + weights * inverse(weights.sum())
+        usable = jnp.minimum(weights, 1)  # so that one vast capacity does not hide the others
+        return sums + usable * inverse(usable.sum())
 
-    def constant(self, beta: Array, mass: Array, q: Array) -> Array:
-        """The mass terms of KL(P | pqᵀ)."""
-        return divide(mass * (jnp.where(mass > 0, mass, 1) * q.sum() - 1), beta)
+    def constant(self, p: Array, q: Array) -> Array:
+        """The total of pqᵀ, from KL(P | pqᵀ)."""
+        return p.sum() * q.sum()
 
     def easy(self, problem: Problem) -> float:
         return _EASY
@@ -94,7 +94,7 @@ class KLDual(Dual):
         return self.kernel.scaled(self.p * offsets.row, self.q * offsets.col)
 
     def penalty(self, offsets: Offsets, sums: Sides) -> Array:
-        return (sums.row - self.p).sum()
+        return (sums.row - self.p if self.problem.balanced else sums.row).sum()
 
     def jacobian(self, offsets: Offsets) -> Jacobian:
         sums = Sides(*self.plan(offsets).sums())
@@ -121,7 +121,7 @@ class KLDual(Dual):
         u, row_sums = by_row
         offsets, sums = Offsets(u, v), Sides(row_sums, self.q * (v * col_sums))
         slacks = self.problem.slack_lines(self.anchor, offsets, sums)
-        error = distance(sums, self.wanted(offsets, sums, slacks))
+        error = self.problem.error(sums, self.wanted(offsets, sums, slacks))
         point = Point(offsets, sums, error, error >= 0, slacks=slacks)
         # A negligible column that lags would end every stage at once, so it may stay clipped.
         size = jnp.where(self.negligible(point), 0, jnp.maximum(v, 1 / v)).max()

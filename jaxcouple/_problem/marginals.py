@@ -1,6 +1,6 @@
 """What the engine asks of a marginal, and the plain kind, whose sums must equal its weights."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -26,6 +26,9 @@ class Marginal(Protocol):
     @property
     def required(self) -> Array | float:
         """The total that the sums cannot stay under."""
+
+    def at_strength(self, ratio: Array) -> Self:
+        """The same marginal once β is multiplied by `ratio`. Its `Scaling.level` goes as 1/β."""
 
     def wanted(self, potential: Array, sums: Array, beta: Array) -> Float[Array, " k"]:
         """The sums that optimality asks for. At a solution, they are the plan's."""
@@ -105,6 +108,9 @@ class Exact(NamedTuple):
     @property
     def required(self) -> Array:
         return self.weights.sum()
+
+    def at_strength(self, ratio: Array) -> Self:
+        return self
 
     def wanted(self, potential: Array, sums: Array, beta: Array) -> Array:
         return self.weights

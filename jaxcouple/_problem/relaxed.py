@@ -60,6 +60,9 @@ class Relaxed:
     def _hard(self) -> Array:
         return jnp.equal(self.rho, jnp.inf)
 
+    def _required(self, total: Array) -> Array:
+        return jnp.where(self._hard(), total, 0)
+
     def _posed(self, weights: Array, scaling: Scaling) -> "Penalised":
         return Penalised(weights, jnp.where(self._valid(), self.rho, 1), scaling.level)
 
@@ -82,6 +85,9 @@ class Penalised(NamedTuple):
     @property
     def required(self) -> Array:
         return jnp.where(self.hard, self.weights.sum(), 0)
+
+    def at_strength(self, ratio: Array) -> Self:
+        return self._replace(level=self.level / ratio)
 
     def _prices(self, beta: Array) -> tuple[Array, Array]:
         """ρ/ε within what floats can hold, and the same, held fixed, within what they resolve.
@@ -126,7 +132,7 @@ class Penalised(NamedTuple):
         """⟨wanted, potential⟩ + ρ KL(wanted | weights), which is flat in `wanted`."""
         rho, exponent = divide(self._prices(beta)[0], beta), self._exponent(potential, sums, beta)
         terms = jnp.exp(exponent) * (potential - self.level + rho * exponent)
-        return (self.weights * (terms - rho * jnp.expm1(exponent) + self.level)).sum()
+        return (self.weights * (terms - rho * jnp.expm1(exponent))).sum()
 
     def demand(self, potential: Array, beta: Array) -> tuple[Array, Array]:
         rate = beta / self._prices(beta)[0]

@@ -7,7 +7,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
 from jaxcouple._inputs import Values
-from jaxcouple._numerics import divide
+from jaxcouple._numerics import divide, finite, held_where
 from jaxcouple._problem.base import Regulariser
 from jaxcouple._problem.marginals import Exact, Marginal
 from jaxcouple._results import NO_FAULT, Status
@@ -39,6 +39,9 @@ class GivenMarginal(Protocol):
     def _hard(self) -> Array | bool:
         """As `Marginal.hard`."""
 
+    def _required(self, total: Array) -> Array | float:
+        """As `Marginal.required`, given the total of the weights."""
+
     def _posed(self, weights: Array, scaling: Scaling) -> Marginal:
         """The marginal at mass 1."""
 
@@ -57,12 +60,19 @@ class Plain(NamedTuple):
     def _hard(self) -> bool:
         return True
 
+    def _required(self, total: Array) -> Array:
+        return total
+
     def _posed(self, weights: Array, scaling: Scaling) -> Exact:
         return Exact(weights)
 
 
 class Normalised(NamedTuple):
-    """Both sides' weights over the rows' total, `mass`. They are 0 where masked."""
+    """Both sides' weights divided by `mass`. They are 0 where masked.
+
+    `mass` is what has to move: the total of a hard side, or the total that was asked for. With
+    neither, it is the smaller of the two totals. So the solvers see a plan of total 1, or near it.
+    """
 
     p: Float[Array, " m"]
     q: Float[Array, " n"]
@@ -105,9 +115,20 @@ def normalised(
     balanced = jnp.abs(p_total - q_total) <= _TOTALS_AGREE * jnp.maximum(p_total, q_total)
     status = jnp.where(hard & ~balanced, Status.INFEASIBLE, NO_FAULT)
     status = jnp.where(p_valid & q_valid & rows._valid() & cols._valid(), status, Status.INVALID)
-    if hard is not True:
-        q *= jnp.where(hard, 1, divide(q_total, jnp.where(p_total > 0, p_total, 1)))
-    return Normalised(p, q, p_total, status.astype(jnp.int32))
+    if hard is True:
+        return Normalised(p, q, p_total, status.astype(jnp.int32))
+
+    mass = p_total
+    if rows._hard() is not True:
+        required = rows._required(p_total), cols._required(q_total)
+        candidates = jnp.stack([*required, jnp.minimum(p_total, q_total), p_total])
+        # Unless the weights must add up to 1, any scale will do, and it needs no derivative.
+        mass = held_where(jnp.logical_not(hard), candidates[jnp.argmax(candidates > 0)])
+    totals = jnp.stack([p_total, jnp.where(hard, p_total, q_total)])
+    p_scale, q_scale = scales = divide(totals, jnp.where(mass > 0, mass, 1))
+    # Totals that are further apart than the dtype's whole range cannot be posed.
+    status = jnp.where(jnp.isfinite(scales).all(), status, Status.INVALID)
+    return Normalised(p * finite(p_scale), q * finite(q_scale), mass, status.astype(jnp.int32))
 
 
 def log_size(p: Array, q: Array) -> Float[Array, ""]:

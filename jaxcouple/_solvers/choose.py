@@ -153,13 +153,11 @@ def entropic_cost(cost: Cost, p: Array, q: Array, beta: Array, tol: ArrayLike) -
     return Meshed.of(cost, p, q, beta, tol) if isinstance(cost, Cloud) and cost.tiles else cost
 
 
-def with_mesh(problem: Problem, tol: ArrayLike, mass: Array) -> Problem:
+def with_mesh(problem: Problem, tol: ArrayLike) -> Problem:
     """The same problem, on its `entropic_cost` if that is its regulariser."""
     cost, p, q = problem.cost, problem.p, problem.q
     if not (isinstance(cost, Cloud) and isinstance(problem.regulariser, KL)):
         return problem
-    if not problem.balanced:  # the plan may hold as much as q or pqᵀ, and its error grows with it
-        tol /= jnp.where(problem.hard, 1, jnp.maximum(q.sum() * jnp.maximum(mass, 1), 1))
     return problem._replace(cost=entropic_cost(cost, p, q, problem.beta, tol))
 
 

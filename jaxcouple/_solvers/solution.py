@@ -35,8 +35,7 @@ class Solution(NamedTuple):
 
     def solved(self, problem: Problem) -> Problem:
         """The problem at the β that this solves."""
-        beta = jnp.where(self.ceiling < problem.beta, self.ceiling, problem.beta)
-        return problem._replace(beta=beta)
+        return problem.at_most(self.ceiling)
 
     def safe_anchor(self) -> Anchor:
         """The anchor, which after a failure forbids every pair, so that no NaN comes from it."""

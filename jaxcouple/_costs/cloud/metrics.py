@@ -15,7 +15,7 @@ from jaxcouple._costs.cloud.closeness import NEAR, are_close
 from jaxcouple._costs.cloud.traced import Traced, trace
 from jaxcouple._costs.stored.matrix import matmul
 from jaxcouple._loops import in_any_member, scan, when
-from jaxcouple._numerics import differentiated_as
+from jaxcouple._numerics import differentiated_as, inverse
 
 NAMES = ("sqeuclidean", "euclidean", "cosine")
 # Up to this many coordinates, differences are as fast as a matrix product, and never cancel.
@@ -152,6 +152,7 @@ class Metric:
         elif self.kind != "sqeuclidean":
             return self, Features(x, None), Features(y, None)
         # Far from the origin, ‖x‖² + ‖y‖² − 2⟨x, y⟩ would cancel.
+        p, q = p * inverse(p.sum()), q * inverse(q.sum())  # soft marginals have any totals
         centre = lax.stop_gradient(matmul(p, x) + matmul(q, y)) / 2
         a, b = x - centre, y - centre
 

@@ -115,7 +115,7 @@ class Continuation(Solver[Problem, State]):
     def stage(self, problem: Problem, state: State, stop: Stopping) -> Stage:
         """The stage to run now."""
         beta, own = self._plan(problem, state, stop)
-        here = problem._replace(beta=beta)
+        here = state.solution.solved(problem)._replace(beta=beta)
         anchor, infeasible = self._anchor(here, state)
         own = own._replace(max_iter=jnp.where(infeasible, 0, own.max_iter))
         low = jnp.maximum(jnp.abs(anchor.row.low).max(), jnp.abs(anchor.col.low).max())
