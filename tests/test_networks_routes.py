@@ -1,5 +1,7 @@
 """`align` on the graphs that each route is for, against planted matches. Most have 256 nodes."""
 
+import itertools
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from scipy import sparse
 from bench.graphs import Planted, correlated, planted, samples, uniform
 from jaxcouple.networks import _memory, align
 from jaxcouple.networks._problem import Problem
-from jaxcouple.networks._routes import beliefs, cycles, repair, ties
+from jaxcouple.networks._routes import beliefs, cycles, landmarks, repair, ties
 from jaxcouple.networks._routes.crossover import combine
 from jaxcouple.networks._routes.growth import grow
 from jaxcouple.networks._routes.refinement import refine
@@ -43,6 +45,21 @@ def test_exact_copies_keep_every_edge(kind, size):
     result = align(a, b)
     assert (b[result.match][:, result.match] != a).nnz == 0
     assert result.route == "exact refinement; optimal" and result.conserved == 1
+
+
+@pytest.mark.parametrize("index", [np.int32, np.int64])
+def test_lattices_with_either_type_of_index(index):
+    lattice = nx.grid_2d_graph(30, 30)
+    other = copied(lattice)
+    a, b = (
+        sparse.csr_array((x.data, x.indices.astype(index), x.indptr.astype(index)), x.shape)
+        for x in map(sparse.csr_array, (other.a, other.b))
+    )
+    assert a.indices.dtype == index
+    assert align(a, b).conserved == align(lattice, b).conserved == 1
+    # The landmarks are the corners, and only a node's partner has the same distances to them.
+    hints = itertools.islice(landmarks.landmark_hints(posed(a, b)), 8)
+    assert any((hint.argmax(1) == other.truth).all() for hint in hints)
 
 
 @pytest.mark.parametrize(
@@ -97,7 +114,7 @@ def test_sparse_noisy_graphs():
 @pytest.mark.parametrize("route", ["beliefs", "growth"])
 def test_routes_take_directions_weights_sizes_seeds_and_similarity(route):
     rng, m = np.random.default_rng(0), SIZE - 10
-    whole = sparse.random_array((SIZE, SIZE), density=1.8 / SIZE, rng=rng, format="csr")
+    whole = sparse.random_array((SIZE, SIZE), density=1.8 / SIZE, random_state=rng, format="csr")
     _, b, truth = copied(whole)
     seeds, similarity = np.full(m, -1), np.zeros((m, SIZE))
     seeds[:2] = truth[1::-1]  # against the evidence

@@ -11,6 +11,7 @@ from typing import NamedTuple, Self, TypeAlias
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse, special
+from scipy.sparse import csgraph
 
 Match = Int[np.ndarray, " size"]
 Similarity: TypeAlias = np.ndarray | sparse.csr_array
@@ -47,6 +48,14 @@ def skeleton(graph: sparse.csr_array) -> sparse.csr_array:
 
 def degrees(graph: sparse.csr_array) -> Int[np.ndarray, " size"]:
     return np.diff(graph.indptr).astype(np.int64)
+
+
+def distances(graph: sparse.csr_array, sources: np.ndarray | np.intp) -> Float[np.ndarray, " size"]:
+    """The length of each node's shortest path from any of `sources`, or infinity."""
+    # SciPy 1.14's `dijkstra` takes only 32-bit indices, and sparse arrays often have 64.
+    indices, starts = (x.astype(np.int32, copy=False) for x in (graph.indices, graph.indptr))
+    graph = sparse.csr_array((graph.data, indices, starts), graph.shape)
+    return csgraph.dijkstra(graph, indices=sources, min_only=True)
 
 
 def entries(matrix: Similarity, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from jaxcouple.networks._problem import Problem
+from jaxcouple.networks._problem import Problem, distances
 
 # Four landmarks span a sheet, and can be paired with another four in only 24 ways.
 _LANDMARKS = 4
@@ -28,7 +28,7 @@ def _coordinates(graph: sparse.csr_array) -> Float[np.ndarray, "size landmarks"]
     inside = labels == np.bincount(labels).argmax()
 
     def hops(source: np.intp) -> np.ndarray:
-        return np.where(inside, csgraph.dijkstra(graph, indices=source), -1)
+        return np.where(inside, distances(graph, source), -1)
 
     found = [hops(inside.argmax())]
     for _ in range(_SWEEPS * _LANDMARKS):

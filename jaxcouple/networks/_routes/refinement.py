@@ -11,7 +11,7 @@ from jaxtyping import Bool, Int, UInt64
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxcouple.networks._problem import Found, Problem, degrees
+from jaxcouple.networks._problem import Found, Problem, degrees, distances
 from jaxcouple.networks._routes.cycles import closed_walks
 
 Colours = UInt64[np.ndarray, " nodes"]
@@ -80,7 +80,7 @@ class _Union(NamedTuple):
         return self.links.astype(bool).astype(np.float64)
 
     def hops(self, sources: np.ndarray) -> np.ndarray:
-        far = csgraph.dijkstra(self.pattern(), indices=sources, min_only=True)
+        far = distances(self.pattern(), sources)
         return np.minimum(far, len(far))
 
     def reduced(self, colours: Colours) -> tuple[Self, Colours]:
