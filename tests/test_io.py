@@ -10,7 +10,7 @@ from scipy.io import mmwrite
 
 from jaxcouple.io import read_graph, read_qaplib
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::DeprecationWarning")
 
 CLEAN = "Zoë,Bob,1.5\nBob,Cy,2\nCy,Zoë,-0.25\nCy,Dee,1200\n"
 EDGES = {("Zoë", "Bob"): 1.5, ("Bob", "Cy"): 2, ("Cy", "Zoë"): -0.25, ("Cy", "Dee"): 1200}

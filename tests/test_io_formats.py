@@ -22,7 +22,7 @@ from jaxcouple.io import _nodes, _source, read_graph
 from tests.test_io import LEDA, MARKET, both_ways, edges
 from tests.test_io_layouts import BIOGRID, FLYWIRE, chain, save
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::DeprecationWarning")
 
 
 def frame(graph):
@@ -205,7 +205,6 @@ def tarred(file):
         (npz(data=[np.nan]), "finite"),
         (npz(format="coo", shape=(10**12, 10**12), row=[0], col=[0]), "limit"),
         (b"*Vertices 99999999999\n*Edges\n1 2", "limit"),
-        (b"*Vertices 3\n*Edgeslist\n1 2 3", "edgeslist is not read"),
         (b"*Vertices 2\n*Edges\n1 3", "line 3: expected the numbers of two vertices"),
         (b"*Vertices 2\n*Edges\n1 2 0,5", "line 3: '0,5' is not a finite"),
         (b"*Vertices 2\n1 a\n2 a\n*Edges\n1 2", "line 3: the name 'a' is taken"),
@@ -252,6 +251,8 @@ SAMPLES = [
     "% bip posweighted\n5 6 3.5 1200000000\n6 7 1 1200000977\n",
     'Title\nfrom;to;weight;note\n;;km\na;b;1.250,5;"x\ny"\nb;c;2\nTotal;;3\n',
     '*Vertices 3\n1 "a b"\n*Arcs\n1 2 1\n2 1 1\n*Edges\n2 3\n',
+    "*Network x\n*Vertices 5 3\n*Matrix\n1 0\n2 0.5\n0 3\n*Edgeslist\n1 2 3\n",
+    'graph [\nnode [ id 0 label "a" ]\nnode [ id 1 ]\nedge [ source 0 target 1 weight 1e-05 ]\n]',
 ]
 PIECES = [*"\n\n\t ,,;\"'#%-.019e{}(*\0é²", "", "", "", "Total", "1.0", "source,target\n", "9" * 30]
 OPTIONS = [{}] * 6 + [

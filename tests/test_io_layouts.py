@@ -7,7 +7,7 @@ from jaxcouple.io import read_graph
 from jaxcouple.io._names import canonical
 from tests.test_io import at, both_ways, edges
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::DeprecationWarning")
 
 
 def save(folder, content, name="graph.txt"):
@@ -211,6 +211,12 @@ def test_weights_can_be_demanded(tmp_path):
 def test_sif_keeps_nodes_without_edges(tmp_path):
     matrix, names = read_graph(save(tmp_path, "a eats b c\nd\n", "food.sif"), directed=True)
     assert names == list("abcd") and np.argwhere(matrix.toarray()).tolist() == [[0, 1], [0, 2]]
+
+
+def test_sif_without_its_suffix_may_start_with_a_lone_node(tmp_path):
+    with pytest.warns(UserWarning, match="line 2: 'eats' is read as a relation"):
+        matrix, names = read_graph(save(tmp_path, "d\na eats b\nb eats c\n"))
+    assert names == list("dabc") and matrix.nnz == 4
 
 
 def test_canonical_names():

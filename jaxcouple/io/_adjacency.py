@@ -1,5 +1,6 @@
 """From a file's edges to a sparse matrix."""
 
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -7,6 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from jaxcouple.io._options import UNWEIGHTED
+
+_TO_ADD = " To add up repeats as SciPy does, call the matrix's sum_duplicates() before saving it."
 
 
 class Listing(NamedTuple):
@@ -17,6 +20,7 @@ class Listing(NamedTuple):
     weights: np.ndarray | None
     lines: np.ndarray | None  # of each edge, in a format that has lines
     directed: bool | None  # None if the file does not say
+    scipy_adds: bool = False  # whether SciPy reads the format too, and adds up repeated entries
 
 
 def _conflict(path: Path, listing: Listing, edge: int, other: int, joint: str) -> ValueError:
@@ -44,8 +48,13 @@ def _first_listed(path: Path, listing: Listing, weights: np.ndarray) -> np.ndarr
     if (differs := weights[later] != weights[earlier]).any():
         edge = later[differs].min()
         other = order[np.searchsorted(keys, keys[order == edge][0])]
-        advice = f"Merge the two, or pass {UNWEIGHTED}."
+        advice = f"Merge the two, or pass {UNWEIGHTED}.{_TO_ADD * listing.scipy_adds}"
         raise _conflict(path, listing, edge, other, f"{{}}. {advice}")
+    if listing.scipy_adds and listing.weights is not None and weights[later].any():
+        edge = later[weights[later] != 0].min()
+        source, target = (listing.names[end] for end in listing.ends[edge])
+        choice = f"the repeated edge from {source!r} to {target!r} counts once"
+        warnings.warn(f"{path}: {choice}.{_TO_ADD}", stacklevel=2)
     return np.delete(order, repeats + 1)
 
 

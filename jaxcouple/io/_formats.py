@@ -1,4 +1,4 @@
-"""Formats that are told by how they start: those that networkx reads, and those refused."""
+"""Formats that are told by how they start: GraphML, GEXF, GML, Pajek, and those refused."""
 
 import codecs
 import re
@@ -32,7 +32,9 @@ _READ = {
     rf"{_XML}<(\w+:)?graphml\b": "GraphML",
     rf"{_XML}<(\w+:)?gexf\b": "GEXF",
     rf'{_COMMENTS}(?>(?:(?:Creator|Version)\s++(?:"[^"]*+"|\S++)\s*+)*)graph\s*+\[(?!\w+\])': "GML",
-    rf"(?i){_COMMENTS}\*(vertices\s+\d|network\b)": "Pajek",
+    # Below other text, it takes a node to tell GML from DOT's `graph [rankdir=LR]`.
+    r"(?ms)(?>.*?^[ \t]*+graph\s*+\[).*?\bnode\s*+\[\s*+\w++\s++[^=]": "GML",
+    rf"(?i){_COMMENTS}\*(network|vertices)\b|(?ms:.*?^)[ \t]*+\*vertices\s++\d": "Pajek",
 }
 _TEXT = {
     rf"\s*<\?xml|{_XML}<(html|graph|gxl|table)[\s>]|\s*<!DOCTYPE": "HTML, or XML of another kind",
@@ -68,7 +70,7 @@ def suffix(path: Path) -> str:
 
 
 def identify(path: Path, data: bytes) -> str | None:
-    """The name of a format for networkx, or None. A known format that is not read is refused."""
+    """The name of a format in `_READ`, or None. A known format that is not read is refused."""
     start = data[:_START]
     wide = start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = re.sub(r"\r\n?", "\n", start.decode("utf-16" if wide else "utf-8-sig", "replace"))

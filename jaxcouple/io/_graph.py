@@ -9,21 +9,26 @@ from scipy import sparse
 
 from jaxcouple.io._adjacency import Listing, adjacency
 from jaxcouple.io._attributes import read_attributes
+from jaxcouple.io._declared import list_declared
 from jaxcouple.io._edge_list import read_edge_list
 from jaxcouple.io._formats import identify, suffix
+from jaxcouple.io._gml import read_gml
 from jaxcouple.io._konect import read_konect
 from jaxcouple.io._labelled import read_labelled
 from jaxcouple.io._leda import read_leda
 from jaxcouple.io._matrix_market import read_matrix_market
-from jaxcouple.io._networkx import read_networkx
 from jaxcouple.io._npz import read_npz
 from jaxcouple.io._options import COLUMNS, Options, checked
+from jaxcouple.io._pajek import read_pajek
 from jaxcouple.io._sample import TOP, Sample
 from jaxcouple.io._sif import read_sif
 from jaxcouple.io._source import read_bytes
 from jaxcouple.io._text import TextFile
+from jaxcouple.io._xml import read_gexf, read_graphml
 
 _BANNERS = {".gw": ("LEDA.GRAPH", read_leda), ".mtx": ("%%MatrixMarket", read_matrix_market)}
+_XML = {"GraphML": read_graphml, "GEXF": read_gexf}
+_TEXT = {"GML": read_gml, "Pajek": read_pajek}
 
 
 def _from_text(file: TextFile, options: Options) -> Listing:
@@ -49,11 +54,13 @@ def _listing(path: Path, encoding: str | None, options: Options) -> Listing:
     data = read_bytes(path)
     if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return read_npz(path, data)
-    if (kind := identify(path, data)) in ("GraphML", "GEXF"):
-        return read_networkx(path, kind, data, options)
+    if (kind := identify(path, data)) in _XML:  # which names its own encoding
+        return list_declared(path, kind, _XML[kind](path, data), options)
     file = TextFile(path, encoding, data)
     del data  # which is as large as the text
-    return read_networkx(path, kind, file, options) if kind else _from_text(file, options)
+    if kind:
+        return list_declared(path, kind, _TEXT[kind](file), options)
+    return _from_text(file, options)
 
 
 def read_graph(
@@ -67,11 +74,12 @@ def read_graph(
 ) -> tuple[sparse.csr_array, list[str]]:
     """Read a graph from a file, which may be packed with gzip.
 
-    The formats are edge lists, labelled adjacency tables, SIF, KONECT, LEDA, Matrix Market and
-    SciPy's `.npz`; and with networkx installed, GraphML, GML, GEXF and Pajek.
+    The formats are edge lists, labelled adjacency tables, SIF, KONECT, LEDA, Matrix Market,
+    SciPy's `.npz`, GraphML, GEXF and Pajek; and with networkx installed, GML.
 
-    An edge that is listed twice, or both ways, counts once. A reading that is likely but not
-    certain, such as a skipped title, gives a `UserWarning`.
+    In every format, an edge that is listed twice, or both ways, counts once, and is refused if
+    the weights differ. A reading that is likely but not certain, such as a skipped title, gives
+    a `UserWarning`.
 
     Args:
         path: The file. Its content tells the format.

@@ -1,9 +1,11 @@
 """Matrix Market through SciPy, after the checks that SciPy leaves out."""
 
+import inspect
 import io
 import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,8 @@ from jaxcouple.io._table import regular_columns
 from jaxcouple.io._text import COUNT, TextFile
 
 _COUNTS = re.compile(rf"(?>(?:{COUNT.pattern}+\n)*)")
+# SciPy 1.18 warns unless it is told which sparse type to return, and 1.14 cannot be told.
+_AS_ARRAY = {"spmatrix": False} if "spmatrix" in inspect.signature(mmread).parameters else {}
 
 
 def _through(read: Callable[[io.BytesIO], Any], file: TextFile, text: str, lines: Any) -> Any:
@@ -91,8 +95,9 @@ def read_matrix_market(file: TextFile, start: int, options: Options) -> Listing:
     if cause := excess_nodes(n, count):
         raise file.error(size_line, cause)
     values = None if field == "pattern" else cells.numbers(file)
-    matrix = sparse.coo_array(_through(mmread, file, "".join(parts), listed))
+    matrix = sparse.coo_array(_through(partial(mmread, **_AS_ARRAY), file, "".join(parts), listed))
     entry = np.abs(matrix.data) - 1  # the mirror images in a skew-symmetric file are negative
     weights = None if values is None else values[entry] * np.sign(matrix.data)
     names = list(map(str, range(1, n + 1)))
-    return Listing(names, np.stack(matrix.coords, 1), weights, listed[entry + 2], directed=True)
+    ends = np.stack(matrix.coords, 1)
+    return Listing(names, ends, weights, listed[entry + 2], directed=True, scipy_adds=True)

@@ -44,6 +44,6 @@ def read_npz(path: Path, data: bytes) -> Listing:
         raise ValueError(f"{path}: {cause}")
     if matrix.dtype.kind not in "biuf" or not np.isfinite(matrix.data).all():
         raise ValueError(f"{path}: the entries are not all finite real numbers.")
-    matrix = matrix.tocsr().tocoo()  # which adds repeated entries, as SciPy defines them
+    matrix = matrix.tocoo()  # which keeps repeated entries apart
     ends, weights = np.stack(matrix.coords, 1), matrix.data.astype(float)
-    return Listing(list(map(str, range(n))), ends, weights, None, directed=True)
+    return Listing(list(map(str, range(n))), ends, weights, None, directed=True, scipy_adds=True)

@@ -1,67 +1,151 @@
-"""The Pajek files that networkx would misread: each is put right, or refused."""
+"""Pajek's `.net` and `.paj`: a section of vertices, then sections of edges, lists or matrices.
+
+networkx's reader stops at the first section of edges, and takes any matrix for a square one.
+"""
 
 import re
+from collections.abc import Iterator
+from typing import NamedTuple
 
+from jaxcouple.io._declared import Declared, Edge
 from jaxcouple.io._source import excess_nodes
 from jaxcouple.io._text import COUNT, NUMBER, Line, TextFile
 
 _VERTEX = re.compile(r'\S++\s*+("[^"]*+"|\S*+)')
+_RELATION = re.compile(r"^[0-9]++:\s*+")  # in a network of several relations, as in `2: 1 3`
+_LINKS = ("*edges", "*arcs", "*edgeslist", "*arcslist", "*matrix")
+# A project file may hold these beside its network. Each has a *Vertices line of its own.
+_NODE_DATA = ("*partition", "*vector", "*permutation", "*cluster", "*hierarchy")
 
 
-def _vertices(file: TextFile, heading: Line, lines: list[Line], edges: int) -> list[str]:
-    """A line for each vertex. Pajek lets a file leave out any of them, or their labels."""
-    size = "".join(heading[1].split()[1:2])
-    if not COUNT.fullmatch(size):
-        raise file.error(heading[0], "expected the number of vertices.")
-    if cause := excess_nodes(int(size), edges + len(lines)):
-        raise file.error(heading[0], cause)
-    listed = {text.split()[0]: (line, text) for line, text in lines}
-    if not len(listed) == len(lines) <= int(size):
-        raise file.error(heading[0], f"{size} different vertices are declared, but not listed.")
-    ids = list(listed) if len(listed) == int(size) else list(map(str, range(1, int(size) + 1)))
+class _Section(NamedTuple):
+    line: int
+    keyword: str  # in lower case, with its star
+    words: list[str]  # the rest of the heading
+    body: list[Line]
+
+
+def _sections(file: TextFile) -> tuple[_Section, list[_Section]]:
+    """The network's section of vertices, and its sections of links."""
+    sections = [_Section(1, "*network", [], [])]
+    for line, text in file:
+        if (text := text.strip()).startswith("*"):
+            keyword, *words = text.replace(":", " :").lower().split()
+            sections.append(_Section(line, keyword, words, []))
+        elif not text.startswith(("%", "#", "/")):
+            sections[-1].body.append((line, text))
+
+    vertices: list[_Section] = []
+    links, in_network = [], True
+    for section in sections:
+        if section.keyword in ("*network", *_NODE_DATA):
+            in_network = section.keyword == "*network"
+        if section.keyword in _LINKS:
+            links.append(section)
+        elif in_network and section.keyword == "*vertices":
+            vertices.append(section)
+        elif in_network and section.body and vertices:
+            cause = f"Pajek's {section.keyword} is not read here"
+            raise file.error(section.line, f"{cause}. Save one network, with *Edges or *Arcs.")
+        elif in_network and section.body:
+            file.warn(section.body[0][0], "the text above *Vertices is skipped as a title.")
+    if len(vertices) != 1:
+        cause = f"a Pajek network has one *Vertices section, but this file has {len(vertices)}"
+        raise file.error(vertices[1].line if vertices else 1, f"{cause}.")
+    return vertices[0], links
+
+
+def _labels(file: TextFile, section: _Section, links: int) -> dict[str, str]:
+    """The label of each vertex number. Pajek lets a file leave out any vertex, or its label."""
+    if not section.words or not COUNT.fullmatch(section.words[0]):
+        raise file.error(section.line, "expected the number of vertices.")
+    size = int(section.words[0])
+    if cause := excess_nodes(size, links + len(section.body)):
+        raise file.error(section.line, cause)
+    listed = {text.split()[0]: (line, text) for line, text in section.body}
+    if not len(listed) == len(section.body) <= size:
+        raise file.error(section.line, f"{size} different vertices are declared, but not listed.")
+    ids = list(listed) if len(listed) == size else _numbers(size)
+    if strays := listed.keys() - set(ids):
+        line, text = min(listed[vertex] for vertex in strays)
+        raise file.error(line, f"expected a vertex from 1 to {size}, but found {text!r}.")
     taken: dict[str, str] = {}
     for vertex in ids:
-        line, text = listed.get(vertex, (heading[0], vertex))
+        line, text = listed.get(vertex, (section.line, vertex))
         parts = _VERTEX.match(text)
         label = (parts[1].strip('"') if parts else "") or vertex
         if taken.setdefault(label, vertex) != vertex:
             raise file.error(line, f"the name {label!r} is taken by vertex {taken[label]}.")
-    quoted = (label.replace("\\", "\\\\").replace('"', '\\"') for label in taken)
-    return [f'{vertex} "{label}"' for vertex, label in zip(ids, quoted, strict=True)]
+    return dict(zip(ids, taken, strict=True))
 
 
-def pajek_lines(file: TextFile) -> list[str]:
-    """The file with all its vertices, and with one section of edges."""
-    sections: list[tuple[Line, list[Line]]] = []
-    for line, text in file:
-        if text.lstrip().startswith("*"):
-            sections.append(((line, text.strip().lower()), []))
-        elif sections and not text.lstrip().startswith(("%", "#")):
-            sections[-1][1].append((line, text.strip()))
-    vertices = [section for section in sections if section[0][1].startswith("*vertices")]
-    if len(vertices) != 1:
-        raise file.error(1, "a Pajek network has one *Vertices section.")
-    links = [
-        (h[0], h[1].split()[0], lines) for h, lines in sections if lines and h != vertices[0][0]
-    ]
-    nodes = _vertices(file, *vertices[0], sum(len(lines) for *_, lines in links))
-    known = {node.split()[0] for node in nodes}
-    directed = any(kind != "*edges" for _, kind, _ in links)
-    found = []
-    for start, kind, lines in links:
-        if kind == "*matrix" and len(links) == 1:
-            return [f"*vertices {len(nodes)}", *nodes, kind, *(text for _, text in lines)]
-        if kind not in ("*edges", "*arcs"):
-            raise file.error(start, f"Pajek's {kind} is not read. Save with *Edges or *Arcs.")
-        for line, text in lines:
-            words = text.split()[:3]
-            if len(words) < 2 or not known.issuperset(words[:2]):
-                raise file.error(line, f"expected the numbers of two vertices, but found {text!r}.")
-            if words[2:] and not NUMBER.fullmatch(words[2].replace(",", "x")):
-                if not words[2].isalpha() or len(words[2]) > 2:  # the keys of drawing options
-                    raise file.error(line, f"{words[2]!r} is not a finite number such as 1234.5.")
-                words.pop()
-            found.append(" ".join(words))
-            if directed and kind == "*edges":
-                found.append(" ".join([words[1], words[0], *words[2:]]))
-    return [f"*vertices {len(nodes)}", *nodes, "*arcs" if directed else "*edges", *found]
+def _numbers(size: int) -> list[str]:
+    return list(map(str, range(1, size + 1)))
+
+
+def _weight(file: TextFile, line: int, word: str) -> float:
+    if "," in word or not NUMBER.fullmatch(word):
+        raise file.error(line, f"{word!r} is not a finite number such as 1234.5.")
+    return float(word)
+
+
+def _pairs(file: TextFile, section: _Section, labels: dict[str, str]) -> Iterator[Edge]:
+    """Each line has two vertices and perhaps a weight; or in a list, one and its neighbours."""
+    directed, is_list = section.keyword.startswith("*arcs"), section.keyword.endswith("list")
+    for line, text in section.body:
+        words = _RELATION.sub("", text).split()
+        ends, rest = (words, []) if is_list else (words[:2], words[2:])
+        if len(ends) < (1 if is_list else 2) or not all(end in labels for end in ends):
+            need = "vertices" if is_list else "two vertices"
+            raise file.error(line, f"expected the numbers of {need}, but found {text!r}.")
+        # Drawing options may follow the ends, under keys of one or two letters.
+        weighted = rest and not (rest[0].isalpha() and len(rest[0]) <= 2)
+        attributes = {"weight": _weight(file, line, rest[0])} if weighted else {}
+        for target in ends[1:]:
+            yield Edge(labels[ends[0]], labels[target], attributes, directed)
+
+
+def _rows(file: TextFile, section: _Section, height: int, width: int) -> list[list[float]]:
+    """A row starts on a new line, and may run over several."""
+    shape, rows = f"the matrix must be {height}×{width}", list[list[float]]()
+    for line, text in section.body:
+        if not rows or len(rows[-1]) == width:
+            rows.append([])
+            start = line
+        rows[-1] += [_weight(file, line, word) for word in text.split()]
+        if len(rows[-1]) > width:
+            raise file.error(start, f"{shape}, but this row does not end after {width} entries.")
+    if (count := sum(map(len, rows))) != height * width:
+        cause = f"{shape}, which is {height * width} entries, but {count} follow."
+        raise file.error(section.line, cause)
+    return rows
+
+
+def _matrix(
+    file: TextFile, section: _Section, heading: _Section, labels: dict[str, str]
+) -> Iterator[Edge]:
+    """Under `*Vertices n k`, the rows are the first k vertices and the columns are the others."""
+    numbers = _numbers(len(labels))
+    names = [labels[k] for k in (numbers if labels.keys() == set(numbers) else labels)]
+    split = int(word) if COUNT.fullmatch(word := "".join(heading.words[1:2])) else 0
+    # Some programs write the whole square even for two modes.
+    count = sum(len(text.split()) for _, text in section.body)
+    two_modes = 0 < split < len(names) and count != len(names) ** 2
+    sources, targets = (names[:split], names[split:]) if two_modes else (names, names)
+    for source, row in zip(sources, _rows(file, section, len(sources), len(targets)), strict=True):
+        for target, weight in zip(targets, row, strict=True):
+            if weight:
+                yield Edge(source, target, {"weight": weight}, directed=not two_modes)
+
+
+def read_pajek(file: TextFile) -> Declared:
+    """The network, with the edges of all its sections. Nodes go by their labels."""
+    vertices, links = _sections(file)
+    labels = _labels(file, vertices, sum(len(section.body) for section in links))
+    edges: list[Edge] = []
+    for section in links:
+        if section.keyword == "*matrix":
+            edges += _matrix(file, section, vertices, labels)
+        else:
+            edges += _pairs(file, section, labels)
+    return Declared({label: {} for label in labels.values()}, edges, {})

@@ -33,6 +33,7 @@ def _is_sif(sample: Sample) -> bool:
         return bool(sources & targets) or has_numbers(rows, 0) == has_numbers(rows, 2)
     if not sources & targets or 2 * len(relations) > len(rows) or "" in sources:
         return False
+    line, first = next(row for row in rows if any(row[1][1:2]))  # below any lone nodes
     # Numbers around a word may be a user, an item and a rating.
     if (has_numbers(rows, 2) and len(relations) > 1) or not sample.is_node(first[1], line):
         return False
