@@ -13,6 +13,8 @@ from jaxcouple.io._text import COUNT, NUMBER, Line, TextFile
 
 _VERTEX = re.compile(r'\S++\s*+("[^"]*+"|\S*+)')
 _RELATION = re.compile(r"^[0-9]++:\s*+")  # in a network of several relations, as in `2: 1 3`
+# An option such as `c Blue` may stand in the weight's place. R's NA is a missing weight instead.
+_DRAWING = re.compile(r"(?!NA )[A-Za-z]{1,2} ")
 _LINKS = ("*edges", "*arcs", "*edgeslist", "*arcslist", "*matrix")
 # A project file may hold these beside its network. Each has a *Vertices line of its own.
 _NODE_DATA = ("*partition", "*vector", "*permutation", "*cluster", "*hierarchy")
@@ -98,8 +100,7 @@ def _pairs(file: TextFile, section: _Section, labels: dict[str, str]) -> Iterato
         if len(ends) < (1 if is_list else 2) or not all(end in labels for end in ends):
             need = "vertices" if is_list else "two vertices"
             raise file.error(line, f"expected the numbers of {need}, but found {text!r}.")
-        # Drawing options may follow the ends, under keys of one or two letters.
-        weighted = rest and not (rest[0].isalpha() and len(rest[0]) <= 2)
+        weighted = rest and not _DRAWING.match(" ".join(rest))
         attributes = {"weight": _weight(file, line, rest[0])} if weighted else {}
         for target in ends[1:]:
             yield Edge(labels[ends[0]], labels[target], attributes, directed)
