@@ -109,7 +109,7 @@ def _nodes(
 
 
 def _graphml_data(path: Path, element: Element, keys: dict[str, _Attribute]) -> dict[str, Any]:
-    found = {}
+    found: dict[str, Any] = {}
     for data in element.findall("data"):
         if len(data):  # yEd's drawing instructions, which hold the label
             label = data.find(f".//{{*}}{element.tag.title()}Label")

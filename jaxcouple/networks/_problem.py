@@ -6,7 +6,7 @@ The smaller graph gets slack nodes without edges, so that a match is a permutati
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -182,7 +182,7 @@ class Problem:
             x, y = (np.sort(np.maximum(sign * g.data, 0))[::-1] for g in (self.a, self.b))
             total += x[: len(y)] @ y[: len(x)] / 2
         if self.similarity is not None:
-            best = self.similarity.max(axis=1)
+            best: Any = self.similarity.max(axis=1)
             best = best.toarray().ravel() if sparse.issparse(best) else best
             seeded = np.flatnonzero(self.seeds >= 0)
             best[seeded] = self.rewards(seeded, self.seeds[seeded])
