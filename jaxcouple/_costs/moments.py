@@ -24,7 +24,10 @@ def moments(values: Array, weights: Array) -> tuple[Array, Array, Array]:
 def pooled_deviation(p: Array, totals: Array, means: Array, deviations: Array) -> Float[Array, ""]:
     """The standard deviation of all entries, from each row's weight and `moments`."""
     _, (_, within), (between, uneven) = moments(jnp.stack([means, deviations]), p * totals)
-    return jnp.hypot(between, jnp.hypot(within, uneven))
+    # Not `jnp.hypot`, which divides 0 by 0 on the way to hypot(0, 0) and so trips `debug_nans`.
+    parts = jnp.stack([between, within, uneven])
+    unit = parts.max()
+    return unit * jnp.sqrt(jnp.square(parts * inverse(unit)).sum())
 
 
 def squared_distance_deviation(
