@@ -12,7 +12,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Int, PyTree
 
 from jaxcouple._fusion.marks import fused
-from jaxcouple._loops import repeat, when, while_loop
+from jaxcouple._loops import by_platform, repeat, when, while_loop
 from jaxcouple._sharding import standard_promotion
 
 T = TypeVar("T")
@@ -39,10 +39,10 @@ def axes_of(batched: PyTree) -> PyTree:
 
 
 def can_regroup(size: object, arrays: PyTree) -> bool:
-    """Whether to take a batch in parts: on CPU, with a known size, and not across devices."""
+    """Whether a CPU may take a batch in parts: its size is known, and it is on one device."""
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arrays))
     whole = any(mesh.auto_axes or mesh.explicit_axes for mesh in meshes)
-    return isinstance(size, int) and jax.default_backend() == "cpu" and not whole
+    return isinstance(size, int) and not whole
 
 
 def in_chunks(function: Callable[..., T], most: int) -> Callable[..., T]:
@@ -62,7 +62,8 @@ def in_chunks(function: Callable[..., T], most: int) -> Callable[..., T]:
         elif size <= most:  # an outer `vmap` may still make it long
             result = in_chunks(whole, most // size)(*args)
         else:
-            result = _by_chunks(whole, size, most, tuple(batched), *args)
+            chunked = partial(_by_chunks, whole, size, most, tuple(batched))
+            result = by_platform(chunked, whole, *args)
         return result, jax.tree.map(lambda _: True, result)
 
     return mapped
@@ -72,15 +73,18 @@ def _by_chunks(whole: Callable[..., T], size: int, most: int, batched: tuple, *a
     count = -(-size // most)
     length = -(-size // count)  # the last chunk overlaps the one before, so that all have one shape
 
+    def chunk(first: Array) -> T:
+        take = partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=length)
+        return whole(*jax.tree.map(lambda x, own: take(x) if own else x, args, batched))
+
     def step(index: Array, results: T) -> T:
         first = jnp.minimum(index * length, size - length)
-        take = partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=length)
-        part = whole(*jax.tree.map(lambda x, own: take(x) if own else x, args, batched))
         put = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
-        return jax.tree.map(put, results, part)
+        return jax.tree.map(put, results, chunk(first))
 
-    shapes = jax.eval_shape(whole, *args)
-    return repeat(count, step, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
+    shapes = jax.eval_shape(chunk, jnp.int32(0))
+    blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
+    return repeat(count, step, blank)
 
 
 def one_by_one(function: Callable[..., T]) -> Callable[..., T]:
@@ -94,20 +98,24 @@ def one_by_one(function: Callable[..., T]) -> Callable[..., T]:
     @mapped.def_vmap
     @standard_promotion()
     def rule(size: int, batched: list, *args: PyTree) -> tuple[T, PyTree]:
-        leaves, tree = jax.tree.flatten(args)
-        own = {i: leaves[i] for i, flag in enumerate(jax.tree.leaves(batched)) if flag}
-
-        def member(own: dict[int, Array]) -> T:
-            return mapped(*jax.tree.unflatten(tree, [own.get(*pair) for pair in enumerate(leaves)]))
-
-        together = partial(jax.vmap(function, axes_of(batched)), *args)
+        together = jax.vmap(function, axes_of(batched))
         if can_regroup(size, args) and not jax.sharding.get_abstract_mesh().manual_axes:
-            result = lax.platform_dependent(cpu=lambda: lax.map(member, own), default=together)
+            result = by_platform(partial(_in_turn, mapped, batched), together, *args)
         else:
-            result = together()
+            result = together(*args)
         return result, jax.tree.map(lambda _: True, result)
 
     return mapped
+
+
+def _in_turn(function: Callable[..., T], batched: list, *args: PyTree) -> T:
+    leaves, tree = jax.tree.flatten(args)
+    own = {i: leaves[i] for i, flag in enumerate(jax.tree.leaves(batched)) if flag}
+
+    def member(own: dict[int, Array]) -> T:
+        return function(*jax.tree.unflatten(tree, [own.get(*pair) for pair in enumerate(leaves)]))
+
+    return lax.map(member, own)
 
 
 class _Progress(NamedTuple):
@@ -118,7 +126,7 @@ class _Progress(NamedTuple):
 def only_where(work: Int[Array, ""], function: Callable[..., T], args: tuple, otherwise: T) -> T:
     """function(*args), unless `work`, which is a guess at how long that takes, is 0.
 
-    A batch pays only for the members that have work. Each goes in a group with others that
+    On CPU, a batch pays only for the members that have work. Each goes in a group with others that
     take about as long.
     """
 
@@ -127,32 +135,37 @@ def only_where(work: Int[Array, ""], function: Callable[..., T], args: tuple, ot
     def choose(work: Array, args: tuple, otherwise: T) -> T:
         return when(work > 0, lambda _: function(*args), otherwise)
 
-    @standard_promotion()
-    def in_groups(size: int, batched: list, *given: PyTree) -> tuple[T, PyTree]:
-        axes, everything = axes_of(batched), jax.tree.map(lambda _: True, otherwise)
-        if not can_regroup(size, given) or size < 2:
-            return jax.vmap(choose, axes)(*given), everything
-
-        work, results = jax.vmap(lambda work, _, results: (work, results), axes)(*given)
-        width, (work, order) = -(-size // _GROUPS), lax.top_k(work.astype(jnp.float32), size)
-        order = jnp.pad(jnp.where(work > 0, order, size), (0, width), constant_values=size)
-
-        def step(progress: _Progress) -> _Progress:
-            group = lax.dynamic_slice_in_dim(order, progress.number * width, width)
-            take = partial(jnp.take, indices=group, axis=0, mode="clip")
-            members = jax.tree.map(lambda x, own: take(x) if own else x, given[1], batched[1])
-            found = jax.vmap(function, axes[1], axis_size=len(group))(*members)
-            put = jax.tree.map(
-                lambda x, y: x.at[group].set(y, mode="drop"), progress.results, found
-            )
-            return _Progress(progress.number + 1, put)
-
-        start, count = _Progress(jnp.int32(0), results), (work > 0).sum(dtype=jnp.int32)
-        return while_loop(lambda now: now.number * width < count, step, start).results, everything
-
     mapped = custom_vmap(choose)
-    mapped.def_vmap(in_groups)
+
+    @mapped.def_vmap
+    @standard_promotion()
+    def rule(size: int, batched: list, *given: PyTree) -> tuple[T, PyTree]:
+        together = jax.vmap(choose, axes_of(batched))
+        if can_regroup(size, given) and size >= 2:
+            result = by_platform(partial(_in_groups, function, size, batched), together, *given)
+        else:
+            result = together(*given)
+        return result, jax.tree.map(lambda _: True, result)
+
     return mapped(work, args, otherwise)
+
+
+def _in_groups(function: Callable[..., T], size: int, batched: list, *given: PyTree) -> T:
+    axes = axes_of(batched)
+    work, results = jax.vmap(lambda work, _, results: (work, results), axes)(*given)
+    width, (work, order) = -(-size // _GROUPS), lax.top_k(work.astype(jnp.float32), size)
+    order = jnp.pad(jnp.where(work > 0, order, size), (0, width), constant_values=size)
+
+    def step(progress: _Progress) -> _Progress:
+        group = lax.dynamic_slice_in_dim(order, progress.number * width, width)
+        take = partial(jnp.take, indices=group, axis=0, mode="clip")
+        members = jax.tree.map(lambda x, own: take(x) if own else x, given[1], batched[1])
+        found = jax.vmap(function, axes[1], axis_size=len(group))(*members)
+        put = jax.tree.map(lambda x, y: x.at[group].set(y, mode="drop"), progress.results, found)
+        return _Progress(progress.number + 1, put)
+
+    start, count = _Progress(jnp.int32(0), results), (work > 0).sum(dtype=jnp.int32)
+    return while_loop(lambda now: now.number * width < count, step, start).results
 
 
 def batch_last(function: Callable[..., T]) -> Callable[..., T]:

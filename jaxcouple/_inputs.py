@@ -12,8 +12,12 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
+from jax.experimental.sparse import JAXSparse
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
+
+from jaxcouple._sharding import sending_scalars
 
 Values: TypeAlias = ArrayLike | Sequence[Any]
 T = TypeVar("T")
@@ -28,10 +32,23 @@ def _is_real(dtype: DTypeLike) -> bool:
     return any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, bool))
 
 
+def is_sparse(value: Any) -> bool:
+    """Whether it is a sparse matrix of SciPy's or of JAX's."""
+    return scipy.sparse.issparse(value) or isinstance(value, JAXSparse)
+
+
+def _how_to_densify(value: Any) -> str | None:
+    """Advice for a matrix that does not store all its entries."""
+    if is_sparse(value):
+        method = "todense" if isinstance(value, JAXSparse) else "toarray"
+        return f"It is sparse: its {method}() gives a dense one, with 0 for each missing entry."
+    return getattr(value, "_if_not_an_array", None)
+
+
 def _as_real(name: str, value: Any) -> Any:
     if value is None:
         raise ValueError(f"{name} is None; it has no default, and needs a value.")
-    if advice := getattr(value, "_if_not_an_array", None):
+    if not isinstance(value, jax.Array | np.ndarray) and (advice := _how_to_densify(value)):
         raise ValueError(f"{name} is a {type(value).__name__}; it needs a dense array. {advice}")
     try:
         if not isinstance(value, jax.Array):
@@ -84,6 +101,7 @@ def as_optional(
     return None if value is None else as_array(name, value, shape, dtype)
 
 
+@sending_scalars
 def as_indices(name: str, value: Values, length: int) -> Array:
     """A vector of node numbers. One that int32 cannot hold becomes −2, which is no node."""
     array = _as_real(name, value)
@@ -136,6 +154,7 @@ def _default_tol(dtype: DTypeLike) -> Array:
     return as_array("tol", _DEFAULT_TOL[np.dtype(dtype).name], (), dtype)
 
 
+@sending_scalars
 def as_max_iter(max_iter: ArrayLike | None, default: int) -> Array:
     """`max_iter` or its default. A number too large to count to means no limit."""
     count = _as_real("max_iter", np.int32(default) if max_iter is None else max_iter)

@@ -69,6 +69,18 @@ def branch(flag: Bool[Array, ""], if_set: Callable[[], T], otherwise: Callable[[
     return lax.cond(flag, lambda: alike(if_set()), lambda: alike(otherwise()))
 
 
+def by_platform(cpu: Callable[..., T], accelerator: Callable[..., T], *args: PyTree) -> T:
+    """cpu(*args) in a program that is lowered for a CPU, and accelerator(*args) in any other.
+
+    Both are traced, and one is compiled. Every choice between platforms goes through here, so that
+    the tests can run an accelerator's side of it on a CPU.
+    """
+    alike = _alike(args, lambda: (cpu(*args), accelerator(*args)))
+    return lax.platform_dependent(
+        cpu=lambda: alike(cpu(*args)), default=lambda: alike(accelerator(*args))
+    )
+
+
 @custom_vmap
 def in_any_member(needed: Array) -> Array:
     """The flag; under `vmap`, whether any member has it set."""

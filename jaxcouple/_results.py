@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxcouple._numerics import nan_where
+from jaxcouple._sharding import sending_scalars
 
 
 class Status(enum.IntEnum):
@@ -63,7 +64,7 @@ def _is_here(value: Any) -> bool:
 
 def _fetch(value: Any) -> np.ndarray:
     if _is_here(value):
-        return np.asarray(value)
+        return np.asarray(jax.device_get(value))  # explicitly, as a transfer guard asks
     from jax.experimental.multihost_utils import process_allgather
 
     return process_allgather(value, tiled=True)
@@ -89,6 +90,7 @@ class _Result:
     status: Int[Array, ""]
 
     @property
+    @sending_scalars
     def converged(self) -> Bool[Array, ""]:
         """Whether `status` is `Status.CONVERGED`."""
         return self.status == Status.CONVERGED.value
@@ -151,6 +153,7 @@ class Potentials:
     epsilon: Float[Array, ""]
 
     @classmethod
+    @sending_scalars
     def cold(cls, m: int, n: int, dtype: DTypeLike | None = None) -> Self:
         """A start for an m×n problem that is the same as none."""
         zero = jnp.zeros((), dtype)

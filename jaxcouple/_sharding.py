@@ -47,6 +47,28 @@ def standard_promotion() -> Iterator[None]:
         yield
 
 
+def sending_scalars(function: F) -> F:
+    """The function, which may send scalars to the device under `jax.transfer_guard("disallow")`.
+
+    Options such as `tol`, and our own constants, are host scalars: those cost least to pass. If any
+    argument is an array on the host, the guard stays on, since that is what it is there to catch.
+    """
+
+    @wraps(function)
+    def call(*args: PyTree, **kwargs: PyTree) -> PyTree:
+        guard = jax.config.jax_transfer_guard_host_to_device  # type: ignore[attr-defined]
+        if guard != "disallow" or any(map(_is_host_array, jax.tree.leaves((args, kwargs)))):
+            return function(*args, **kwargs)
+        with jax.transfer_guard_host_to_device("allow"):
+            return function(*args, **kwargs)
+
+    return cast(F, call)
+
+
+def _is_host_array(leaf: object) -> bool:
+    return not isinstance(leaf, jax.Array) and getattr(leaf, "ndim", 0) > 0
+
+
 def compiled(function: F, static_argnames: tuple[str, ...] = (), by_rows: bool = True) -> F:
     """`jax.jit`, with static arguments last. With `by_rows`, results are sharded like the first."""
     names = list(inspect.signature(function).parameters)
@@ -77,7 +99,7 @@ def compiled(function: F, static_argnames: tuple[str, ...] = (), by_rows: bool =
 
         return jax.tree.map(placed, result)
 
-    return cast(F, jax.jit(on_any_mesh, static_argnames=static_argnames))
+    return sending_scalars(cast(F, jax.jit(on_any_mesh, static_argnames=static_argnames)))
 
 
 def shards(tree: PyTree) -> int:

@@ -16,13 +16,14 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 from jaxcouple._coupling import verdict
-from jaxcouple._inputs import Values, as_matrix, as_tol
+from jaxcouple._inputs import Values, as_matrix, as_tol, is_sparse
 from jaxcouple._maps import log_kernel, project_euclidean, softassign
 from jaxcouple._numerics import inverse
 from jaxcouple._problem.base import Sides, distance
 from jaxcouple._problem.weights import Plain, normalised
 from jaxcouple._results import Coupling, Potentials, Status
-from jaxcouple._sharding import standard_promotion
+from jaxcouple._sharding import sending_scalars, standard_promotion
+from jaxcouple._stored import make_exportable
 
 __all__ = ["ProjectionState", "mirror_descent", "project"]
 
@@ -46,6 +47,8 @@ class ProjectionState(NamedTuple):
     status: Any
 
 
+make_exportable(ProjectionState)
+
 Step: TypeAlias = Callable[[Array, Array, Array, Potentials], tuple[Array, Coupling]]
 
 
@@ -59,11 +62,12 @@ def _transformation(
 ) -> optax.GradientTransformation:
     """Build one from step(parameter, update, count, init) -> (new parameter, its projection)."""
 
+    @sending_scalars
     def init(params: Any) -> ProjectionState:
         def checked(path: tuple, leaf: Array) -> Array:
             return as_matrix(f"params{jax.tree_util.keystr(path)}", leaf)
 
-        matrices = jax.tree.map_with_path(checked, params)
+        matrices = jax.tree.map_with_path(checked, params, is_leaf=is_sparse)
         return ProjectionState(
             count=jnp.int32(0),
             row_potential=jax.tree.map(lambda x: jnp.zeros_like(x[:, 0]), matrices),
@@ -72,6 +76,7 @@ def _transformation(
             status=jax.tree.map(lambda _: jnp.int32(Status.CONVERGED), matrices),
         )
 
+    @sending_scalars
     @standard_promotion()
     def update(updates: Any, state: ProjectionState, params: Any = None) -> tuple[Any, Any]:
         if params is None:

@@ -65,14 +65,17 @@ CALLS = {
 }
 
 
-def test_the_list_is_complete():
-    public = {
+def public_functions():
+    return {
         name
         for module in (jc, jc.optim)
         for name in module.__all__
         if inspect.isfunction(getattr(module, name))
     }
-    assert public == {name.split()[0] for name in CALLS}
+
+
+def test_the_list_is_complete():
+    assert public_functions() == {name.split()[0] for name in CALLS}
 
 
 @pytest.mark.parametrize("name", CALLS)

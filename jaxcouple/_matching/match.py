@@ -30,6 +30,7 @@ from jaxcouple._matching.problem.pair import Pair
 from jaxcouple._matching.search.memetic import Budget
 from jaxcouple._matching.search.restarts import Options, search
 from jaxcouple._results import Matching
+from jaxcouple._sharding import sending_scalars
 
 MatchingMethod: TypeAlias = Annealed | CSGO | ASM | FRAM | DSPFP
 # The first is the default.
@@ -101,6 +102,7 @@ def match_graphs(
     return search(pair, options, as_size("restarts", restarts), _dtype(pair, compute_dtype))
 
 
+@sending_scalars
 def quadratic_assignment(
     flow: Graph,
     distance: Graph,

@@ -13,6 +13,7 @@ from jaxcouple._costs.base import Bounds, Operator
 from jaxcouple._costs.moments import moments, pooled_deviation
 from jaxcouple._costs.stored.bitmask import Bitmask
 from jaxcouple._costs.stored.matrix import Matrix
+from jaxcouple._loops import by_platform
 from jaxcouple._numerics import finite
 from jaxcouple._sharding import shards
 
@@ -105,7 +106,7 @@ class Dense:
         def apart(slack: Array) -> Array:
             return lax.cond(beta > 0, jnp.exp, jnp.exp, slack)  # nothing fuses across a `cond`
 
-        return Matrix(lax.platform_dependent(slack, cpu=apart, default=jnp.exp))
+        return Matrix(by_platform(apart, jnp.exp, slack))
 
     def inner(self, plan: Operator, anchor: Anchor | None = None) -> Float[Array, ""]:
         entries, mass = self.entries if anchor is None else -self._slack(anchor), plan.todense()

@@ -1,4 +1,4 @@
-"""Adjacency matrices, dense or as a list of edges. Only this file knows the sparse formats."""
+"""Adjacency matrices, dense or as a list of edges. Only this file reads the sparse formats."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
@@ -8,18 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import lax
+from jax.core import Tracer
 from jax.experimental import sparse
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcouple._inputs import Values, as_array, as_matrix
-from jaxcouple._loops import scan
+from jaxcouple._loops import by_platform, scan
+from jaxcouple._matching.problem.memory import check_memory
 
 Graph: TypeAlias = Values | sparse.JAXSparse | scipy.sparse.sparray | scipy.sparse.spmatrix
 
 # A CPU multiplies this many edges at a time, so that their rows stay in the cache. That is as fast
 # as JAX's CSR kernel, which under `vmap` would store a row for every edge.
 _CHUNK = 64
+# The dense n×n matrices that Gromov-Wasserstein holds at once, even against a tiny second space.
+_LEAST_MATRICES = 4
 
 
 def widened(dtype: DTypeLike) -> np.dtype:
@@ -105,9 +109,7 @@ class Edges:
             return scan(add, jnp.zeros_like(x), chunks)[0]
 
         # An accelerator wants few, wide steps. Chunks of n edges take no more memory than x does.
-        return lax.platform_dependent(
-            cpu=lambda: in_chunks(_CHUNK), default=lambda: in_chunks(self.size)
-        )
+        return by_platform(lambda: in_chunks(_CHUNK), lambda: in_chunks(self.size))
 
     def right(self, x: Float[Array, "k n"]) -> Float[Array, "k n"]:
         return self.left(x.T).T
@@ -116,8 +118,13 @@ class Edges:
 Adjacency: TypeAlias = Table | Edges
 
 
-def as_adjacency(name: str, graph: Any, dtype: DTypeLike | None = None) -> Adjacency:
-    """Check a graph. Without `dtype`, it is the main input and sets the result's."""
+def as_adjacency(
+    name: str, graph: Any, dtype: DTypeLike | None = None, matrices: int = _LEAST_MATRICES
+) -> Adjacency:
+    """Check a graph. Without `dtype`, it is the main input and sets the result's.
+
+    The caller holds at least `matrices` dense matrices of the graph's size at once.
+    """
     if hasattr(graph, "adj") and hasattr(graph, "is_directed"):
         raise ValueError(
             f"{name} is a networkx graph; it needs an adjacency matrix. "
@@ -133,6 +140,8 @@ def as_adjacency(name: str, graph: Any, dtype: DTypeLike | None = None) -> Adjac
     if graph.ndim != 2 or not graph.shape[0] == graph.shape[1] > 0:
         raise ValueError(f"{name} has shape {graph.shape}; it needs to be square and not empty.")
     dtype = dtype or as_matrix(name, np.zeros((1, 1), graph.dtype)).dtype
+    size, traced = graph.shape[0], any(isinstance(x, Tracer) for x in jax.tree.leaves(graph))
+    check_memory(name, size, matrices * np.dtype(dtype).itemsize * size**2, traced)
     if not listed:
         return Table(as_array(name, graph, graph.shape, dtype))
 
@@ -145,4 +154,4 @@ def as_adjacency(name: str, graph: Any, dtype: DTypeLike | None = None) -> Adjac
         parts = [np.pad(part, (0, padding)) for part in (graph.row, graph.col, graph.data)]
     sources, targets, weights = parts
     weights = as_array(name, weights, weights.shape, dtype)
-    return Edges(sources.astype(np.int32), targets.astype(np.int32), weights, graph.shape[0])
+    return Edges(sources.astype(np.int32), targets.astype(np.int32), weights, size)

@@ -15,6 +15,9 @@ from jaxcouple._matching.problem.adjacency import Adjacency, Graph, as_adjacency
 from jaxcouple._matching.problem.graphs import Graphs
 from jaxcouple._matching.problem.polytope import Polytope
 
+# The compiled programs of the matchers hold at least this many matrices of the larger graph's size.
+_LEAST_MATRICES = 10
+
 
 class Pair(NamedTuple):
     """Checked arguments."""
@@ -38,8 +41,8 @@ class Pair(NamedTuple):
         col_mask: Values | None,
     ) -> Self:
         """`names` are what the user calls the three matrices."""
-        first = as_adjacency(names[0], a)
-        second = as_adjacency(names[1], b, first.weights.dtype)
+        first = as_adjacency(names[0], a, matrices=_LEAST_MATRICES)
+        second = as_adjacency(names[1], b, first.weights.dtype, _LEAST_MATRICES)
         m, n = first.size, second.size
         return cls(
             first,
