@@ -8,6 +8,7 @@ nav:
   - index.md
   - Using it:
       - guide.md
+      - support.md
       - marginals.md
       - recipes.md
       - derivatives.md

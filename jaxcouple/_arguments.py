@@ -57,6 +57,7 @@ class Arguments(NamedTuple):
         (m, n), dtype = given.shape, given.dtype
 
         def side(name: str, value: _Side, size: int) -> GivenMarginal:
+            check_side(name, value, soft)
             side: GivenMarginal = value if isinstance(value, soft) else Plain(value)  # type: ignore[arg-type]
             if side.weights is None:
                 return side._checked(name, None, dtype)
@@ -78,6 +79,17 @@ class Arguments(NamedTuple):
     def scalar(self, name: str, value: ArrayLike) -> Array:
         """A further argument, as a scalar of the result's dtype."""
         return as_array(name, value, (), self.given.dtype)
+
+
+def check_side(name: str, value: _Side, soft: tuple[type[Relaxed | AtMost], ...] = ()) -> None:
+    """Refuse a soft marginal, unless it is of one of these kinds."""
+    if isinstance(value, SOFT) and not isinstance(value, soft):
+        taken = " or ".join(["weights", *(kind.__name__ for kind in soft)])
+        given = "a Relaxed" if isinstance(value, Relaxed) else "an AtMost"
+        raise ValueError(
+            f"{name} is {given}; this function takes {taken}. "
+            f"softassign and entropic_transport are among those that take {given}."
+        )
 
 
 def _checked(init: Init | None, given: Given) -> Potentials | None:

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxcouple._arguments import check_side
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._costs.base import Operator
 from jaxcouple._costs.checked import Given
@@ -44,6 +45,7 @@ def extend(result: Coupling, cost: Values | PointCloud, q: Values | None = None)
         raise ValueError(
             "cost is a Grid; extend needs a PointCloud of the new points and its nodes."
         )
+    check_side("q", q)
     given = as_cost(cost)
     (_, n), dtype = given.shape, given.dtype
     return _extend(

@@ -58,5 +58,5 @@ def test_the_sides_must_be_alike():
     assert status(result) == jc.Status.INVALID and not any(map(np.any, gradients))
     with pytest.raises(ValueError, match="both or neither"):
         jc.sinkhorn_divergence(X, Y, jc.Relaxed(rho=1.0), epsilon=1.0)
-    with pytest.raises(ValueError, match=r"p is a AtMost.*entropic_transport"):
+    with pytest.raises(ValueError, match=r"p is an AtMost.*entropic_transport"):
         jc.sinkhorn_divergence(X, Y, jc.AtMost(), jc.AtMost(), epsilon=1.0)
