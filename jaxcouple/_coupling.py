@@ -113,7 +113,8 @@ class Posed:
         sums = lax.stop_gradient(Sides(rows / safe_mass, cols / safe_mass))
         slacks = row_slack, col_slack = problem.slack_lines(anchor, offsets, sums)
         error = lax.stop_gradient(problem.error(sums, dual.wanted(offsets, sums, slacks)))
-        error = with_quadrature(error, problem.cost, beta, 2 * sums.row.sum() / problem.moving_mass(sums))
+        both_totals = 2 * sums.row.sum() / problem.moving_mass(sums)
+        error = with_quadrature(error, problem.cost, beta, both_totals)
 
         # The values and the potentials, back at the user's mass.
         if unrolled:
@@ -127,7 +128,7 @@ class Posed:
         if not problem.balanced:
             objective += divide(self.regulariser.constant(safe_mass * p, safe_mass * q), beta)
         f, g = problem.potentials(anchor, offsets)
-        gauge = problem.hard * (g * q).sum()  # which makes ⟨g, q⟩ = 0
+        gauge = problem.gauge(g)
         result = Coupling(
             plan=presented,
             row_potential=jnp.where(p > 0, _at_cap(f + gauge + gain, row_slack), 0),

@@ -7,7 +7,7 @@ move; the plan and the values are plain JAX functions of it.
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,17 @@ from jaxtyping import Array
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._linear.system import LinearSolver, System
 from jaxcouple._linear.thorough import RIDGE, thorough
-from jaxcouple._numerics import divide
+from jaxcouple._numerics import divide, positive
 from jaxcouple._problem.base import NO_SLACK, Change, Offsets, Problem, Sides
 from jaxcouple._sharding import standard_promotion
 from jaxcouple._solvers.choose import linear_solver
 
+In = TypeVar("In")
 Out = TypeVar("Out")
+Solver = TypeVar("Solver", bound=Callable)
+
+# A scaled tangent is kept this far from overflow.
+_HEADROOM = 1e3
 
 
 def _solve(solver: LinearSolver, system: System, rhs: Change) -> Change:
@@ -59,9 +64,9 @@ def _linear_solve(system: System, rhs: Change, solve: Callable[[Change], Change]
     )
 
 
-def _partial_jvp(function: Callable[[Problem], Out], problem: Problem, tangent: Problem) -> Out:
-    """The JVP in the problem, spending nothing on the inputs that are not perturbed."""
-    leaves, tree = jax.tree.flatten(problem)
+def _partial_jvp(function: Callable[[In], Out], inputs: In, tangent: In) -> tuple[Out, Out]:
+    """`jax.jvp`, spending nothing on the inputs that are not perturbed."""
+    leaves, tree = jax.tree.flatten(inputs)
     dots = enumerate(jax.tree.leaves(tangent))
     moving = {i: dot for i, dot in dots if not isinstance(dot, SymbolicZero)}
 
@@ -70,7 +75,7 @@ def _partial_jvp(function: Callable[[Problem], Out], problem: Problem, tangent: 
             jax.tree.unflatten(tree, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
         )
 
-    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
 
 
 @jax.custom_jvp
@@ -99,12 +104,12 @@ def _tracked_jvp(primals: tuple, tangents: tuple) -> tuple[Offsets, Offsets]:
     row_factor, row_slope = problem.rows.linearised(weights.sums.row, problem.beta)
     col_factor, col_slope = problem.cols.linearised(weights.sums.col, problem.beta)
     system = System.of(weights, Sides(row_slope, col_slope), RIDGE[problem.p.dtype.name], slacks)
-    rows, cols = _partial_jvp(residual, problem, tangents[0])
+    _, (rows, cols) = _partial_jvp(residual, problem, tangents[0])
     solve = partial(_solve, linear_solver(problem), lax.stop_gradient(system))
     rhs = Change(row_factor * rows, col_factor * cols)
     if problem.capped:  # the slack lines follow their caps, and the others answer that too
         still = jax.tree.map(jnp.zeros_like, rhs)
-        follow = _partial_jvp(
+        _, follow = _partial_jvp(
             lambda moved: moved.slack_lines(anchor, offsets, sums).closed(still),
             problem,
             tangents[0],
@@ -139,5 +144,49 @@ def optimum(problem: Problem, anchor: Anchor, offsets: Offsets, sums: Sides) -> 
 @standard_promotion()
 def _optimum_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     problem, anchor, offsets, _ = primals
-    slope = _partial_jvp(lambda moved: dual_value(moved, anchor, offsets), problem, tangents[0])
+    _, slope = _partial_jvp(lambda moved: dual_value(moved, anchor, offsets), problem, tangents[0])
     return optimum(*primals), slope
+
+
+def at_any_epsilon(epsilon_of: Callable[..., Array | None]) -> Callable[[Solver], Solver]:
+    """Keep a solver's slope in ε right at extreme ε, which `epsilon_of` picks from its arguments.
+
+    The solvers work with β = 1/ε, so that slope passes through a factor of ε². In float32 it would
+    overflow above ε = 1e19, and be 0 below 1e-19. Out there, the tangents are multiplied by a unit
+    on the way in, and divided by it on the way out.
+    """
+
+    def decorate(function: Solver) -> Solver:
+        traced_once = jax.jit(function)
+        solver = jax.custom_jvp(traced_once)
+
+        @partial(solver.defjvp, symbolic_zeros=True)
+        @standard_promotion()
+        def _(primals: tuple, tangents: tuple) -> tuple:
+            jvp = partial(_partial_jvp, lambda arguments: traced_once(*arguments), primals)
+            epsilon = lax.stop_gradient(epsilon_of(*primals))
+            if epsilon is None or isinstance(epsilon_of(*tangents), SymbolicZero):
+                return jvp(tangents)
+            unit = _tangent_unit(jnp.where(positive(epsilon), epsilon, 1))
+            result, slopes = jvp(_times(unit, tangents))
+            return result, _times(1 / unit, slopes)
+
+        return cast(Solver, solver)
+
+    return decorate
+
+
+def _tangent_unit(epsilon: Array) -> Array:
+    """1 for any ordinary ε. A tiny unit must also leave the plan's slope, 1 / (ε unit), finite."""
+    limits = jnp.finfo(epsilon.dtype)
+    far = float(limits.max) ** (1 / 3)
+    tiny = jnp.clip(_HEADROOM * limits.tiny / epsilon, jnp.sqrt(epsilon), 1)
+    return jnp.where(epsilon > far, epsilon, jnp.where(epsilon < 1 / far, tiny, 1))
+
+
+def _times(factor: Array, tangents: Out) -> Out:
+    def one(tangent: Array) -> Array:
+        zero = isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0
+        return tangent if zero else factor.astype(tangent.dtype) * tangent
+
+    return jax.tree.map(one, tangents)

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike
 from jaxcouple._arguments import Arguments
 from jaxcouple._costs.given import PointCloud, Points
 from jaxcouple._coupling import Posed
+from jaxcouple._derivatives import at_any_epsilon
 from jaxcouple._inputs import Values
 from jaxcouple._numerics import differentiated_as, held_where, nan_where, reciprocal
 from jaxcouple._problem.kl import KL
@@ -74,6 +75,7 @@ def sinkhorn_divergence(
 
 
 @compiled
+@at_any_epsilon(lambda *arguments: arguments[-1])
 def _divergence(asked: Arguments, selves: tuple[Points, Points], epsilon: Array) -> Divergence:
     beta, cross = reciprocal(epsilon), Posed(KL(), asked)
     (p, q, *_), mass, relaxed = cross.weights, cross.mass, isinstance(asked.rows, Relaxed)

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike
 from jaxcouple._arguments import EUCLIDEAN_METHODS, KL_METHODS, SOFT, Arguments, Init, KLMethod
 from jaxcouple._costs.given import Grid, PointCloud, as_cost
 from jaxcouple._coupling import Posed
+from jaxcouple._derivatives import at_any_epsilon
 from jaxcouple._inputs import Values
 from jaxcouple._numerics import inverse, reciprocal
 from jaxcouple._problem.capped import AtMost
@@ -62,6 +63,7 @@ def entropic_transport(
 
 
 @compiled
+@at_any_epsilon(lambda _, epsilon: epsilon)
 def _entropic_transport(asked: Arguments, epsilon: Array | None) -> Coupling:
     posed = Posed(KL(), asked)
     if epsilon is None:
@@ -106,6 +108,7 @@ def quadratic_transport(
 
 
 @compiled
+@at_any_epsilon(lambda _, epsilon: epsilon)
 def _quadratic_transport(asked: Arguments, epsilon: Array) -> Coupling:
     beta = reciprocal(epsilon)
     return Posed(Euclidean(), asked).solve(beta, strength=2 * beta, epsilon=epsilon)

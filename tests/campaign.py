@@ -1,71 +1,98 @@
-"""The property tests on many new problems: python -m tests.campaign EXAMPLES [SEED] [TEST ...].
+"""The property tests on many new problems: python -m tests.campaign EXAMPLES [SEED] [WORD ...].
 
-A solve that gives up and says so is counted. Any other failure is a wrong answer, and fails it.
+Each test gets that many problems in each dtype. With words, only the tests whose names hold one of
+them run. A solve that gives up and says so is counted. Any other failure is a wrong answer, and
+fails the campaign.
 """
 
 import sys
-from collections import Counter
-from itertools import product
+import traceback
+import zlib
+from collections import Counter, defaultdict
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from tests import test_properties as laws
+from tests import test_properties as hard
+from tests import test_soft_properties as soft
+from tests.judge import GaveUp
 from tests.strategies import SHAPE, drawn
 
-TESTS = [
-    "entropic_transport",
-    "a_warm_start_from_another_strength",
-    "softassign",
-    "project_kl",
-    "relaxed_transport",
-    "quadratic_transport",
-    "sparseassign",
-    "project_euclidean",
-    "exact_transport",
-    "a_tiny_problem",
-    "a_skinny_problem",
-    "a_larger_problem",
-    "a_cloud_in_blocks",
-    "a_grid",
-    "sinkhorn_divergence",
-    "assign",
-]
-SHAPES = {
-    "a_grid": laws.NODES,
-    "a_tiny_problem": laws.TINY,
-    "a_skinny_problem": laws.SKINNY,
-    "a_larger_problem": laws.IN_PARTS,
+HARD = {
+    "entropic_transport": SHAPE,
+    "a_warm_start_from_another_strength": SHAPE,
+    "softassign": SHAPE,
+    "project_kl": SHAPE,
+    "quadratic_transport": SHAPE,
+    "sparseassign": SHAPE,
+    "project_euclidean": SHAPE,
+    "exact_transport": SHAPE,
+    "a_tiny_problem": hard.TINY,
+    "a_skinny_problem": hard.SKINNY,
+    "a_larger_problem": hard.IN_PARTS,
+    "a_cloud_in_blocks": SHAPE,
+    "a_grid": hard.NODES,
+    "sinkhorn_divergence": SHAPE,
+    "assign": SHAPE,
 }
+SOFT = "entropic_transport", "quadratic_transport", "exact_transport"
 
 
-def outcome(name, dtype, rng):
+class Law(NamedTuple):
+    name: str
+    kinds: str  # of marginal
+    check: object  # called with a dtype and a recipe
+    shape: tuple = SHAPE
+
+
+def laws():
+    for name, shape in HARD.items():
+        test = getattr(hard, f"test_{name}")
+        yield Law(name, "weights-weights", test.hypothesis.inner_test, shape)
+    for name in SOFT:
+        test = getattr(soft, f"test_{name}")
+        (choices,) = (mark.args[1] for mark in test.pytestmark if mark.name == "parametrize")
+        for kinds in choices:
+            yield Law(name, kinds, partial(test.hypothesis.inner_test, kinds=kinds))
+
+
+def outcome(law, dtype, rng):
     def one(choices):
         choices = choices if isinstance(choices, range) else list(choices)
         return choices[rng.integers(len(choices))]
 
-    recipe = drawn(one, SHAPES.get(name, SHAPE))
+    recipe = drawn(one, law.shape)
     try:
-        getattr(laws, f"test_{name}").hypothesis.inner_test(dtype, recipe)
+        law.check(dtype=np.dtype(dtype), recipe=recipe)
     except AssertionError as failure:
-        kind = "gave up" if isinstance(failure, laws.GaveUp) else "wrong"
-        print(f"{kind}: {name} in {dtype}: {recipe}", flush=True)
+        kind = "gave up" if isinstance(failure, GaveUp) else "wrong"
+        cause = str(failure) or traceback.extract_tb(failure.__traceback__)[-1].line
+        print(f"{kind}: {law.name} {law.kinds} {dtype}: {cause}: {recipe}", flush=True)
         return kind
     return "right"
 
 
-def main(examples, seed="0", *names):
+def main(examples, seed="0", *words):
     jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".cache/jax"))
-    total = Counter()
-    for index, (name, dtype) in enumerate(product(names or TESTS, ("float32", "float64"))):
-        rng = np.random.default_rng([int(seed), index])
-        with jax.enable_x64(dtype == "float64"):
-            counts = Counter(outcome(name, np.dtype(dtype), rng) for _ in range(int(examples)))
-        print(name, dtype, dict(counts), flush=True)
-        total += counts
-    print(f"{total.total()} problems: {total['wrong']} wrong, {total['gave up']} given up")
-    return total["wrong"] > 0
+    by_kinds = defaultdict(Counter)
+    for law in laws():
+        for dtype in "float32", "float64":
+            title = f"{law.name} {law.kinds} {dtype}"
+            if words and not any(word in title for word in words):
+                continue
+            rng = np.random.default_rng([int(seed), zlib.crc32(title.encode())])
+            with jax.enable_x64(dtype == "float64"):
+                counts = Counter(outcome(law, dtype, rng) for _ in range(int(examples)))
+            print(title, dict(counts), flush=True)
+            by_kinds[law.kinds] += counts
+    by_kinds["all"] = sum(by_kinds.values(), Counter())
+    for kinds, counts in by_kinds.items():
+        print(f"{kinds}: {counts.total()} problems,", end=" ")
+        print(f"{counts['wrong']} wrong, {counts['gave up']} given up")
+    return by_kinds["all"]["wrong"] > 0
 
 
 if __name__ == "__main__":

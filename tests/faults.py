@@ -75,3 +75,5 @@ FAULTS = [
     ),
     Recipe(25181, 22, 22, "product", "uneven", "uneven", "blocks", strength=-5, imbalance=-4),
 ]
+
+SOFT_FAULTS = []

@@ -7,10 +7,26 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 SHAPE = (24, 32)
+
+examples = settings(
+    max_examples=60,
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+
+
+def _apart(rng, m, n):
+    """The squared distance between the clusters of a row and of a column, of two to four."""
+    count = rng.integers(2, 5)
+    return np.square(np.arange(m)[:, None] * count // m - np.arange(n) * count // n)
+
 
 COSTS = {
     "uniform": lambda rng, m, n: rng.random((m, n)),
@@ -51,6 +67,8 @@ OFFSETS = {
     "column": lambda rng, m, n: np.arange(n) == rng.integers(n),
     "pair": lambda rng, m, n: np.arange(m * n).reshape(m, n) == rng.integers(m * n),
     "walls": lambda rng, m, n: rng.random((m, n)) < 0.6,
+    "most walls": lambda rng, m, n: rng.random((m, n)) < rng.uniform(0.55, 0.95),
+    "far clusters": _apart,
     "mixed": lambda rng, m, n: 10.0 ** -rng.integers(0, 12, (m, n)),
 }
 
@@ -66,7 +84,7 @@ class Problem(NamedTuple):
 
 @dataclass(frozen=True)
 class Recipe:
-    """`scale`, `strength`, `mass`, `offset` and `imbalance` are powers of ten."""
+    """Every integer from `offset` on is a power of ten."""
 
     seed: int = 0
     m: int = 8
@@ -82,6 +100,11 @@ class Recipe:
     relative: bool = True  # whether that is in units of the scale
     mass: int = 0
     imbalance: int = 0  # of the two halves' weights, which "blocks" keeps apart; 0 for any
+    # These only count where a side is soft.
+    room: int = 0  # its total, over the other side's
+    idle: int = 0  # how much more capacity a third of an AtMost side has; 0 for none
+    sliver: int = 0  # the share of the smaller total that `mass` asks for
+    price: int = 0  # ρ, in units of ε
 
     def problem(self, dtype, shape=SHAPE):
         rng, m, n = np.random.default_rng(self.seed), self.m, self.n
@@ -152,6 +175,10 @@ def drawn(one, shape=SHAPE, least=1):
         relative=one([True, True, False]),
         mass=power(-10, 10),
         imbalance=power(-16, -3) if forbidden == "blocks" else 0,
+        room=power(-3, 8),
+        idle=power(1, 12),
+        sliver=power(-12, -1),
+        price=one(range(-2, 7)),
     )
 
 

@@ -16,6 +16,7 @@ from jaxcouple._barycenter.solver import solve
 from jaxcouple._costs.checked import Given
 from jaxcouple._costs.given import Grid, PointCloud, as_cost
 from jaxcouple._coupling import verdict
+from jaxcouple._derivatives import at_any_epsilon
 from jaxcouple._inputs import Values, as_array, as_main, as_max_iter, as_optional, as_tol
 from jaxcouple._linear.coupled import mean
 from jaxcouple._numerics import (
@@ -149,6 +150,7 @@ def _value(dual: JointDual, logs: Array) -> Float[Array, ""]:
 
 
 @partial(compiled, by_rows=False)
+@at_any_epsilon(lambda inputs, _: inputs.epsilon)
 def _barycenter(inputs: _Inputs, stop: Stopping) -> Barycenter:
     fixed, stop = _Posed(lax.stop_gradient(inputs)), lax.stop_gradient(stop)
     start = fixed.start()

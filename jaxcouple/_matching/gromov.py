@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxcouple._arguments import KL_METHODS, SOFT, Arguments, KLMethod
 from jaxcouple._costs.given import Entries
 from jaxcouple._costs.stored.matrix import matmul
+from jaxcouple._derivatives import at_any_epsilon
 from jaxcouple._inputs import Values, as_array, as_optional
 from jaxcouple._matching.fixed_point.solve import (
     Quadratic,
@@ -181,6 +182,7 @@ def _loss(spaces: _Spaces, posed: Quadratic, plan: Array) -> Float[Array, ""]:
 
 
 @compiled
+@at_any_epsilon(lambda spaces, _: spaces.epsilon)
 def _gromov_wasserstein(spaces: _Spaces, asked: Settings) -> Coupling:
     result, spaces = fixed_point(lambda spaces: _expand(spaces)[0], spaces, asked)
     posed, rows, cols = _expand(spaces)

@@ -76,7 +76,7 @@ class Problem(NamedTuple):
     def at_most(self, ceiling: Array) -> "Problem":
         """The user's problem with the strength lowered to `ceiling`, if it is above that."""
         beta = jnp.where(ceiling < self.beta, ceiling, self.beta)
-        return self._replace(rows=self.rows.at_strength(divide(beta, self.beta)), beta=beta)
+        return self._replace(rows=self.rows.softened(divide(self.beta, beta)), beta=beta)
 
     def held_if(self, failed: Array) -> "Problem":
         """The same, with no derivative in the marginals or in β if it has failed."""
@@ -86,9 +86,13 @@ class Problem(NamedTuple):
     def dual(self, anchor: Anchor) -> "Dual":
         return self.regulariser.dual(self, anchor)
 
+    def gauge(self, g: Array) -> Float[Array, ""]:
+        """The constant to move from g to f, so that ⟨g, q⟩ = 0. It is 0 if a side is soft."""
+        return (g * jnp.where(self.hard, self.q, 0)).sum()
+
     def potentials(self, anchor: Anchor, offsets: "Offsets | None" = None) -> "Sides":
         """f and g. With hard marginals, ⟨g, q⟩ is roughly 0, so that they keep their digits."""
-        f, g = anchor.rounded(self.hard * lax.stop_gradient((anchor.col.high * self.q).sum()))
+        f, g = anchor.rounded(lax.stop_gradient(self.gauge(anchor.col.high)))
         return self._moved(f, g, offsets)
 
     def heights(self, anchor: Anchor, offsets: "Offsets | None" = None) -> "Sides":

@@ -106,8 +106,8 @@ class Capped(NamedTuple):
     def required(self) -> float:
         return 0.0
 
-    def at_strength(self, ratio: Array) -> Self:
-        return self._replace(level=self.level / ratio)
+    def softened(self, factor: Array) -> Self:
+        return self._replace(level=self.level * factor)
 
     def highest(self, potential: Array) -> Array:
         return self.level
@@ -175,7 +175,7 @@ class Partial(NamedTuple):
     def inequality(self) -> "Partial":
         return self
 
-    def at_strength(self, ratio: Array) -> Self:
+    def softened(self, factor: Array) -> Self:
         return self
 
     def highest(self, potential: Array) -> Array:

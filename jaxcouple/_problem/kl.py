@@ -135,7 +135,8 @@ class KLDual(Dual):
 
     def negligible(self, point: Point) -> Array:
         most = jnp.maximum(self.wanted_at(point).col, point.sums.col)
-        light, slack = most < _NEGLIGIBLE / self.q.size * point.error, point.slacks.col
+        misplaced = point.error * self.problem.moving_mass(point.sums)
+        light, slack = most < _NEGLIGIBLE / self.q.size * misplaced, point.slacks.col
         return light if slack is None else light & ~slack.lines  # which have to keep to their cap
 
     def residual(self, point: Point) -> Change:

@@ -27,8 +27,8 @@ class Marginal(Protocol):
     def required(self) -> Array | float:
         """The total that the sums cannot stay under."""
 
-    def at_strength(self, ratio: Array) -> Self:
-        """The same marginal once β is multiplied by `ratio`. Its `Scaling.level` goes as 1/β."""
+    def softened(self, factor: Array) -> Self:
+        """The same marginal once ε is multiplied by `factor`, as its `Scaling.level` then is."""
 
     def wanted(self, potential: Array, sums: Array, beta: Array) -> Float[Array, " k"]:
         """The sums that optimality asks for. At a solution, they are the plan's."""
@@ -109,7 +109,7 @@ class Exact(NamedTuple):
     def required(self) -> Array:
         return self.weights.sum()
 
-    def at_strength(self, ratio: Array) -> Self:
+    def softened(self, factor: Array) -> Self:
         return self
 
     def wanted(self, potential: Array, sums: Array, beta: Array) -> Array:

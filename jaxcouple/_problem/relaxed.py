@@ -1,5 +1,6 @@
 """A marginal that is a penalty: ρ KL(sums | weights) (Chizat, Peyré, Schmitzer and Vialard)."""
 
+import math
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar, NamedTuple, Self
 
@@ -17,9 +18,14 @@ from jaxcouple._problem.weights import Scaling
 _RESOLVED = {"float32": 1.0, "float64": 2e-5}
 # A line whose potential is this many (ρ + ε) asks for less than a rounding of its weight.
 _SATURATED = 40.0
-# Far from a solution, the log of what a line asks for is cut here, so that the error is finite. The
-# log of a scaling is cut a little lower, so that the two cannot meet there.
-_LARGEST = 60.0
+# Far from a solution, three numbers are cut at these powers of the largest float, so that the error
+# stays finite: what a line asks for over its weight; a scaling, a little lower, so that the two
+# cannot meet at the cut; and what a line asks for, which has to be added up.
+_MOST_GROWTH, _MOST_SCALING, _MOST_WANTED = 0.9, 0.85, 0.7
+
+
+def _log_limit(power: float, like: Array) -> float:
+    return power * math.log(jnp.finfo(like.dtype).max)
 
 
 @jax.tree_util.register_dataclass
@@ -86,8 +92,8 @@ class Penalised(NamedTuple):
     def required(self) -> Array:
         return jnp.where(self.hard, self.weights.sum(), 0)
 
-    def at_strength(self, ratio: Array) -> Self:
-        return self._replace(level=self.level / ratio)
+    def softened(self, factor: Array) -> Self:
+        return self._replace(level=self.level * factor)
 
     def _prices(self, beta: Array) -> tuple[Array, Array]:
         """ρ/ε within what floats can hold, and the same, held fixed, within what they resolve.
@@ -109,10 +115,12 @@ class Penalised(NamedTuple):
         sums = jnp.where(sums < least, least, sums)
         held = differentiated_as(jnp.log(divide(sums, weights)), jnp.log(sums) - jnp.log(weights))
         exponent = ((resolved - price) * held - beta * (potential - self.level)) / resolved
-        return jnp.where(real & ~self.hard, jnp.minimum(exponent, _LARGEST), 0)
+        exponent = jnp.minimum(exponent, _log_limit(_MOST_GROWTH, beta))
+        return jnp.where(real & ~self.hard, exponent, 0)
 
     def wanted(self, potential: Array, sums: Array, beta: Array) -> Array:
-        return self.weights * jnp.exp(self._exponent(potential, sums, beta))
+        wanted = self.weights * jnp.exp(self._exponent(potential, sums, beta))
+        return jnp.minimum(wanted, math.exp(_log_limit(_MOST_WANTED, beta)))
 
     def linearised(self, sums: Array, beta: Array) -> tuple[Array, Array]:
         price, resolved = self._prices(beta)
@@ -123,7 +131,8 @@ class Penalised(NamedTuple):
         price, _ = self._prices(beta)
         scaling = jnp.minimum(scaling, jnp.finfo(scaling.dtype).max)
         exponent = (price * jnp.log(scaling) - beta * (potential - self.level)) / (price + 1)
-        return jnp.where(self.hard, scaling, jnp.exp(jnp.minimum(exponent, _LARGEST - 5)))
+        exponent = jnp.minimum(exponent, _log_limit(_MOST_SCALING, beta))
+        return jnp.where(self.hard, scaling, jnp.exp(exponent))
 
     def markdown(self, potential: Array, beta: Array) -> Array:
         return jnp.where(self.hard, 0, divide(potential - self.level, self._prices(beta)[0] + 1))

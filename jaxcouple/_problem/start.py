@@ -29,7 +29,7 @@ class Cold(NamedTuple):
     g: Float[Array, " n"]
     spread: Float[Array, ""]  # the largest allowed cost that is left
     status: Int[Array, ""]
-    minima: Sides | None = None  # what `spread` goes with, if a cap has cut the potentials
+    minima: Sides | None = None  # what `spread` goes with, if a soft side has cut the potentials
 
 
 class Warm(NamedTuple):
@@ -67,21 +67,21 @@ def cold_start(problem: Problem) -> Cold:
         return jnp.where(least == -jnp.inf, Status.INVALID, status).astype(f.dtype).max()
 
     status = jnp.maximum(fault(f, problem.rows), fault(g, problem.cols)).astype(jnp.int32)
-    if not problem.balanced:
-        t = translation(problem, f, g)
-        minima = Sides(f + t, g - t)
-        f = jnp.minimum(minima.row, problem.rows.saturation(problem.beta))
-        g = jnp.minimum(minima.col, problem.cols.saturation(problem.beta))
-        if problem.capped:
-            status = jnp.maximum(status, _overfull(problem, minima))
-            f, g = map(finite, _capped(problem, Anchor.of(f, g)).rounded())
-            minima = jax.tree.map(
-                lambda a, b: jnp.where(jnp.isfinite(a), a, b), minima, Sides(f, g)
-            )
-            return Cold(f, g, spread, status, minima)
-    f, g = finite(f), finite(g)
     # The spread must be a true bound, although subtracting f and g rounds.
-    return Cold(f, g, spread + jnp.finfo(g.dtype).eps * jnp.abs(g).max(), status)
+    bound = spread + jnp.finfo(g.dtype).eps * jnp.abs(finite(g)).max()
+    if problem.balanced:
+        return Cold(finite(f), finite(g), bound, status)
+
+    t = translation(problem, f, g)
+    minima = Sides(f + t, g - t)
+    f = jnp.minimum(minima.row, problem.rows.saturation(problem.beta))
+    g = jnp.minimum(minima.col, problem.cols.saturation(problem.beta))
+    if problem.capped:
+        status = jnp.maximum(status, _overfull(problem, minima))
+        f, g = _capped(problem, Anchor.of(f, g)).rounded()
+    f, g = finite(f), finite(g)
+    minima = jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a), a, b), minima, Sides(f, g))
+    return Cold(f, g, bound, status, minima)
 
 
 def _overfull(problem: Problem, minima: Sides) -> Int[Array, ""]:

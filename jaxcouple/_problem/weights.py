@@ -81,12 +81,15 @@ class Normalised(NamedTuple):
 
 
 def _split(weights: Values, dtype: DTypeLike) -> tuple[Array, Array, Array]:
-    """The probabilities, the total, and whether the weights were valid."""
+    """The weights, or zeros if they are not valid; their total; and whether they are valid."""
     array = jnp.asarray(weights, dtype)
     array = jnp.where(array > 0, array, jnp.where(array == 0, 0, jnp.inf))
     valid = jnp.isfinite(array.sum())
-    total = jnp.where(valid, array.sum(), 0)
-    return divide(jnp.where(valid, array, 0), jnp.where(total > 0, total, 1)), total, valid
+    return jnp.where(valid, array, 0), jnp.where(valid, array.sum(), 0), valid
+
+
+def _over(weights: Array, total: Array) -> Array:
+    return divide(weights, jnp.where(total > 0, total, 1))
 
 
 def normalised(
@@ -104,10 +107,13 @@ def normalised(
     def split(side: GivenMarginal, size: int) -> tuple[Array, Array, Array | bool]:
         if side.weights is not None:
             return _split(side.weights, dtype)
-        return jnp.full(size, 1 / size, dtype), jnp.asarray(size if ones else 1, dtype), True
+        total = size if ones else 1
+        return jnp.full(size, total / size, dtype), jnp.asarray(total, dtype), True
 
     (p, p_total, p_valid), (q, q_total, q_valid) = split(rows, shape[0]), split(cols, shape[1])
     hard = rows._hard() & cols._hard()
+    if hard is True:
+        p, q = _over(p, p_total), _over(q, q_total)
     if hard is True and cols.weights is None:
         q, q_total = jnp.where(p_total > 0, q, 0), p_total
     elif hard is True and rows.weights is None:
@@ -124,11 +130,10 @@ def normalised(
         candidates = jnp.stack([*required, jnp.minimum(p_total, q_total), p_total])
         # Unless the weights must add up to 1, any scale will do, and it needs no derivative.
         mass = held_where(jnp.logical_not(hard), candidates[jnp.argmax(candidates > 0)])
-    totals = jnp.stack([p_total, jnp.where(hard, p_total, q_total)])
-    p_scale, q_scale = scales = divide(totals, jnp.where(mass > 0, mass, 1))
+    p, q = _over(p, mass), _over(q, jnp.where(hard, q_total, mass))
     # Totals that are further apart than the dtype's whole range cannot be posed.
-    status = jnp.where(jnp.isfinite(scales).all(), status, Status.INVALID)
-    return Normalised(p * finite(p_scale), q * finite(q_scale), mass, status.astype(jnp.int32))
+    status = jnp.where(jnp.isfinite(p.sum() + q.sum()), status, Status.INVALID)
+    return Normalised(finite(p), finite(q), mass, status.astype(jnp.int32))
 
 
 def log_size(p: Array, q: Array) -> Float[Array, ""]:
