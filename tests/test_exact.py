@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import ot
 import pytest
+from scipy.optimize import linear_sum_assignment
 
 import jaxcouple as jc
 from bench.exact import relative_gap
@@ -61,11 +62,14 @@ def certified(result, cost, p, q):
     positive = reduced[(reduced > 0) & (reduced < INF)]
     typical = np.median(positive) if len(positive) else 1
     value = (plan * np.where(plan > 0, reduced, 0)).sum()
-    gap = float(result.error) * max(value, 1e-3 * p.sum() * typical)
-    rounding = 8 * eps * (np.abs(f) @ p + np.abs(g) @ q + p.sum() * np.abs(cols).max())
     # POT needs costs of order 1, and finite.
     optimum = ot.emd(p, q, np.minimum(reduced / typical, 1e5), numItermax=10**7)
     best = optimum[reduced < INF] @ reduced[reduced < INF]  # it may leave a rounding on the rest
+    used = max(reduced[optimum > 1e-14 * p.sum()].max(), positive.min(initial=typical))
+    gap = float(result.error) * max(value, (1e-3 if dtype == np.float32 else 1e-7) * p.sum() * used)
+    rounding = 8 * eps * (np.abs(f) @ p + np.abs(g) @ q + p.sum() * np.abs(cols).max())
+    rounding += marginal_error(plan, p, q) * p.sum() * (np.abs(f).max() + np.abs(g).max())
+    gap *= 1.001  # at an optimum of 0 the bound is tight
     assert abs(float(result.linear) - (best + rows @ p + cols @ q)) <= gap + rounding
     assert abs(value - best) <= gap + 8 * eps * typical * p.sum()
     assert float(result.linear) - (f @ p + g @ q) <= gap + rounding
@@ -156,6 +160,114 @@ def test_agrees_with_pot(dtype, name, method):
     cost, p, q = hard_problems()[name]
     q = q * p.sum() / q.sum()
     certified(solve(cost, p, q, METHODS[method]), cost, p, q)
+
+
+def far_apart_costs(m, n):
+    """Costs of very different sizes. The plans in mind have uniform marginals."""
+    rng = np.random.default_rng(0)
+
+    def walls(fraction, height):
+        return np.where(rng.random((m, n)) < fraction, height, rng.random((m, n)))
+
+    def clusters(distance, strays):
+        x, y = rng.normal(size=(m, 2)), rng.normal(size=(n, 2))
+        x[: m // 2] += distance
+        y[: n // 2 + strays] += distance
+        return ((x[:, None] - y) ** 2).sum(-1)
+
+    # The pairs of one feasible plan, in a random order.
+    route = np.zeros((m, n), bool)
+    route[rng.permutation(m).repeat(n), rng.permutation(n).repeat(m)] = True
+    return {
+        "55% walls of 1e6": walls(0.55, 1e6),
+        "55% walls of 1e9": walls(0.55, 1e9),
+        "30% walls of 1e4": walls(0.3, 1e4),
+        "99% walls, with a way through": np.where(route, rng.random((m, n)), walls(0.99, 1e15)),
+        "99% walls, with none": walls(0.99, 1e6),
+        "four heights": walls(0.6, 10.0 ** rng.choice([3, 6, 9, 12], (m, n))),
+        "clusters": clusters(1e4, 0),
+        "clusters that exchange mass": clusters(1e4, 1),
+        "walls and an optimum of 0": np.where(route, 0, walls(0.7, 1e9)),
+    }
+
+
+def assert_best_assignment(result, cost, rows, cols, moved, tol):
+    """Rows and columns hold whole units of mass, of which `moved` move. SciPy assigns the units."""
+    cost = cost.astype(result.plan.dtype).astype(float)
+    units = cost.repeat(rows, 0).repeat(cols, 1)
+    m, n = units.shape
+    units = np.pad(units, ((0, n - moved), (0, m - moved)))
+    units[m:, n:] = INF
+    best = units[linear_sum_assignment(units)].sum()
+    plan = np.asarray(result.check().plan, float)
+    assert abs(plan.sum() - moved) <= 1e-5 * moved
+    assert (plan.sum(1) <= rows + 1e-5 * moved).all() and (plan.sum(0) <= cols + 1e-5 * moved).all()
+    for value in (np.vdot(plan, cost), float(result.linear)):
+        assert abs(value - best) <= tol * (best or 1e-3 * moved * cost[cost > 0].min())
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("name", far_apart_costs(M, N))
+def test_large_costs_do_not_loosen_the_gap(dtype, name, method):
+    cost, rows, cols = far_apart_costs(M, N)[name], np.full(M, 4), np.full(N, 3)
+    tol = 1e-3 if method == "IPOT" else gap_tol(dtype)  # IPOT's gap falls like 1 / steps
+    result = solve(cost, 1.0 * rows, 1.0 * cols, METHODS[method], tol)
+    assert_best_assignment(result, cost, rows, cols, 120, tol)
+
+
+@pytest.mark.parametrize("tol", [0.1, 0.5])
+def test_a_loose_tolerance_is_relative_to_the_plan_too(dtype, tol):
+    rows, cols = np.full(M, 4), np.full(N, 3)
+    for cost in far_apart_costs(M, N).values():
+        result = solve(cost, 1.0 * rows, 1.0 * cols, tol=tol)
+        assert_best_assignment(result, cost, rows, cols, 120, tol / (1 - tol))
+
+
+def test_large_costs_at_a_size_that_pivots_by_default(dtype):
+    ones = np.ones(130, int)
+    for cost in far_apart_costs(130, 130).values():
+        result = solve(cost, 1.0 * ones, 1.0 * ones)
+        assert_best_assignment(result, cost, ones, ones, 130, gap_tol(dtype))
+
+
+def solve_capped(kind, cost, p, q, mass):
+    p, q = (p if kind == "columns" else jc.AtMost(p)), (q if kind == "rows" else jc.AtMost(q))
+    return jc.exact_transport(cost, p, q, mass=mass if kind == "mass" else None)
+
+
+@pytest.mark.parametrize("kind", ["rows", "columns", "mass"])
+def test_large_costs_under_capacities(dtype, kind):
+    rows, cols = np.full(M, 4 + (kind == "rows")), np.full(N, 3 + (kind == "columns"))
+    moved = 100 if kind == "mass" else 120
+    for cost in far_apart_costs(M, N).values():
+        result = solve_capped(kind, cost, 1.0 * rows, 1.0 * cols, float(moved))
+        assert_best_assignment(result, cost, rows, cols, moved, gap_tol(dtype))
+
+
+def assert_plan(result, expected):
+    dtype, mass = result.plan.dtype, expected.sum()
+    plan = np.asarray(result.check().plan, float)
+    assert abs(plan.sum() / mass - 1) <= (5e-6 if dtype == np.float32 else 2e-12)
+    assert abs(float(result.linear) / np.vdot(expected, COST) - 1) <= gap_tol(dtype)
+    assert np.abs(plan - expected).sum() <= 100 * gap_tol(dtype) * mass
+
+
+@pytest.mark.parametrize("capacity", [1e4, 1e12])
+@pytest.mark.parametrize("kind", ["rows", "columns"])
+def test_with_idle_capacities_all_mass_takes_its_cheapest_pair(dtype, kind, capacity):
+    if kind == "rows":
+        p, q, expected = np.full(M, capacity), Q, Q * (COST.min(0) == COST)
+    else:
+        p, q, expected = P, np.full(N, capacity), P[:, None] * (COST.min(1)[:, None] == COST)
+    assert_plan(solve_capped(kind, COST, p, q, None), expected)
+
+
+@pytest.mark.parametrize(
+    ("rows", "cols", "mass"),
+    [(1, 1, 1e-6), (1, 1, 1e-20), (1e4, 1e12, 1.0), (1e12, 1e4, 1.0), (1e12, 1, 1e-6)],
+)
+def test_a_mass_far_under_the_capacities_takes_the_cheapest_pair(dtype, rows, cols, mass):
+    assert_plan(solve_capped("mass", COST, rows * P, cols * Q, mass), mass * (COST.min() == COST))
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -11,7 +11,6 @@ from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._exact.path import Estimate
 from jaxcouple._exact.simplex.rounds import Simplex
 from jaxcouple._exact.stages import NewtonPath, Solved
-from jaxcouple._exact.staircase import staircase
 from jaxcouple._exact.vertex import Tolerance, Vertex
 from jaxcouple._loops import when
 from jaxcouple._numerics import finite
@@ -35,19 +34,20 @@ class _Position(NamedTuple):
 
 
 class FinishedPath:
-    """It tries the staircase first, and the simplex method after each stage.
+    """It tries a first vertex, and then the simplex method after each stage.
 
     Where neither succeeds, as with very many ties, the stages go on to the end.
     """
 
     # The pivots mend an imbalance at less cost than Newton's steps.
     balance = 0.1
+    resolution = NewtonPath.resolution
 
-    def __init__(self, path: NewtonPath, width: int, tolerance: Tolerance) -> None:
+    def __init__(self, path: NewtonPath, width: int, vertex: Vertex, tolerance: Tolerance) -> None:
         p, q = path.problem.p, path.problem.q
         self.path, self.tolerance, self.weights = path, tolerance, Sides(p, q)
         self.size = min(width * (len(p) + len(q)), len(p) * len(q))
-        vertex, zero = staircase(path.cost, p, q, tolerance), jnp.zeros_like(tolerance.tol)
+        zero = jnp.zeros_like(tolerance.tol)
         self.start = _Position(path.start, vertex, zero, path.start.solution.status)
 
     def advance(self, position: _Position, accuracy: Array) -> tuple[_Position, Estimate]:

@@ -31,7 +31,8 @@ class IPOT(Method):
     It has the certificate of `PSN()`, and takes far more steps to earn it.
 
     Attributes:
-        step: Δβ times the median of the costs, less their row and column minima; more than 0.
+        step: Δβ times the scale of the costs, which is usually their median once the row and
+            column minima are subtracted; more than 0.
     """
 
     step: ArrayLike = 3.0
@@ -51,6 +52,7 @@ class ProximalPath:
     """IPOT's iterates, held as potentials, so that no entry is lost to underflow."""
 
     balance = 0.0  # unused: a step has one sweep, whatever it leaves
+    resolution = 0.03  # β grows by equal steps, so costs this small take 30 times as many
 
     def __init__(
         self, problem: Problem, cold: Cold, g: Array, increment: Array, max_iter: Array

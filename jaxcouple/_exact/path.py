@@ -52,6 +52,7 @@ class Path(Protocol[At]):
     """Plans at ever larger β."""
 
     balance: float  # the marginal error to ask for on the way, as a share of the gap
+    resolution: float  # costs under this fraction of the path's scale call for a new path
 
     @property
     def start(self) -> At: ...

@@ -1,42 +1,93 @@
-"""The unit in which costs and gaps are measured, which neither an offset nor an outlier moves."""
+"""The sizes of cost that matter: the median, the least positive, and the largest that a plan uses.
 
+The median only sets the first β. The gap's floor rests on the other two, which costs that an
+optimal plan avoids cannot move.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxcouple._costs.stored.dense import Dense
+from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._loops import while_loop
 
-# The median is found to within this factor.
+# By dtype, the marginal error that counts as rounding. A plan with more proves nothing.
+FEASIBLE = {"float32": 4e-6, "float64": 1e-12}
+# By dtype, the default bound on the relative gap.
+DEFAULT_TOL = {"float32": 1e-3, "float64": 1e-6}
+# By dtype, a gap under this fraction of `used_cost` counts as rounding. It is well under FEASIBLE,
+# so a cost that the plan uses needlessly adds more to the gap than it excuses.
+_NO_GAP = {"float32": 1e-6, "float64": 1e-13}
+# A quantile is found to within this factor.
 _PRECISION = 1.01
 # The first guess is this far under the largest cost.
 _FIRST_DROP = 16.0
 
 
 class _Bracket(NamedTuple):
-    low: Array  # 0 until a value under the median is found
+    low: Array  # 0 until a value under the quantile is found
     high: Array
     drop: Array
 
 
-def typical_cost(reduced: Dense, spread: Array) -> Float[Array, ""]:
-    """The median of the positive finite costs, less at most 1%; 1 if there are none.
+def _quantile(is_under: Callable[[Array], Bool[Array, ""]], largest: Array) -> Float[Array, ""]:
+    """The largest positive number that passes the test, less at most 1%; 0 if there is none.
 
     Bisection takes about ten passes over the matrix, and a sort as long as several hundred.
     """
-    tiny = jnp.finfo(spread.dtype).tiny
-    half = reduced.count_positive(jnp.inf) / 2
+    limits = jnp.finfo(largest.dtype)
 
     def wide(bracket: _Bracket) -> Array:
-        return bracket.high / _PRECISION > jnp.maximum(bracket.low, tiny)
+        return bracket.high / _PRECISION > jnp.maximum(bracket.low, limits.tiny)
 
     def halve(bracket: _Bracket) -> _Bracket:
         low, high, drop = bracket
-        guess = jnp.where(low > 0, jnp.sqrt(low) * jnp.sqrt(high), jnp.maximum(high / drop, tiny))
-        under = reduced.count_positive(guess) < half
+        lower = jnp.maximum(high / drop, limits.tiny)
+        guess = jnp.where(low > 0, jnp.sqrt(low) * jnp.sqrt(high), lower)
+        under = is_under(guess)
         return _Bracket(jnp.where(under, guess, low), jnp.where(under, high, guess), drop * drop)
 
-    zero, high = jnp.zeros_like(spread), jnp.minimum(spread, jnp.finfo(spread.dtype).max)
-    low = while_loop(wide, halve, _Bracket(zero, high, zero + _FIRST_DROP)).low
-    return jnp.where(low > 0, low, 1)
+    zero, high = jnp.zeros_like(largest), jnp.minimum(largest, limits.max)
+    return while_loop(wide, halve, _Bracket(zero, high, zero + _FIRST_DROP)).low
+
+
+def typical_cost(reduced: Dense, spread: Array) -> Float[Array, ""]:
+    """The median of the positive finite costs, less at most 1%; 1 if there are none."""
+    half = reduced.count_positive(jnp.inf) / 2
+    median = _quantile(lambda guess: reduced.count_positive(guess) < half, spread)
+    return jnp.where(median > 0, median, 1)
+
+
+def least_cost(reduced: Dense) -> Float[Array, ""]:
+    """The least positive finite cost; 1 if there is none."""
+    least = jnp.where(reduced.entries > 0, reduced.entries, jnp.inf).min()
+    return jnp.where(least < jnp.inf, least, 1)
+
+
+def gap_floor(used: Array, tol: Array, imbalance: Array | float = 0.0) -> Float[Array, ""]:
+    """The least number that the gap is divided by, for a plan of mass 1 with this `used_cost`.
+
+    No tolerance accepts more than rounding on its account. That includes the cost of the marginal
+    error `imbalance`, as far as it counts as rounding.
+    """
+    name = tol.dtype.name
+    rounding = _NO_GAP[name] + jnp.minimum(imbalance, FEASIBLE[name])
+    return used * (rounding / jnp.maximum(tol, DEFAULT_TOL[name]))
+
+
+def used_cost(cost: Dense, plan: Matrix, error: Array, least: Array) -> Float[Array, ""]:
+    """The largest cost that a plan of mass 1 uses, less at most 1%, or `least` if that is more.
+
+    The dearest pairs do not count as long as their total mass is within FEASIBLE plus `error`, the
+    marginal error before the plan was rounded. Rounding may have put that much anywhere.
+    """
+
+    def is_used(guess: Array) -> Array:
+        dearer = jnp.where(jnp.abs(cost.entries) >= guess, plan.entries, 0)
+        return dearer.sum() > FEASIBLE[least.dtype.name] + error
+
+    largest = jnp.where(plan.entries > 0, jnp.abs(cost.entries), 0).max()
+    return jnp.maximum(_quantile(is_used, largest), least)

@@ -2,9 +2,13 @@
 
 The spare lines take what the others leave unused, at no cost. That problem's certificate is
 relative to its own mass and cost, so the plan is certified again for the problem that was asked.
+
+Unused capacity adds to the balanced problem's mass, and so to its rounding error. Capacities are
+therefore cut: at first to the mass that can move, and for another attempt to what the plan used.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
@@ -15,9 +19,9 @@ from jaxcouple._costs.given import Entries
 from jaxcouple._costs.stored.dense import Dense
 from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._coupling import Posed
-from jaxcouple._exact.certificate import FEASIBLE, LEAST_VALUE, Certificate
-from jaxcouple._exact.scale import typical_cost
-from jaxcouple._loops import while_loop
+from jaxcouple._exact.certificate import Certificate
+from jaxcouple._exact.scale import FEASIBLE, gap_floor, least_cost, used_cost
+from jaxcouple._loops import when, while_loop
 from jaxcouple._numerics import finite, inverse
 from jaxcouple._problem.base import Problem, Sides
 from jaxcouple._problem.capped import WithMass
@@ -27,8 +31,10 @@ from jaxcouple._results import Potentials, Status, has_failed
 from jaxcouple._solvers.driver import Stopping
 from jaxcouple._solvers.solution import RUNNING
 
-# A capacity is cut to this many times the most that can move, or it would swamp the other weights.
+# A capacity is cut to this many times the most that its row or column is expected to take.
 _AMPLE = 2.0
+# A cut that shrinks the balanced problem's mass to this fraction is worth an attempt of its own.
+_MUCH_SMALLER = 0.5
 # The balanced problem is asked for this share of the gap that seems to be needed, at most so often.
 _SHARE, _ATTEMPTS = 0.25, 4
 
@@ -62,24 +68,34 @@ class _Padded:
         elif not self.free:
             col += finite(least.min() if fixed else cost.col_min(row))
         self.offsets, self.cost = Sides(row, col), Dense(cost.entries - (row[:, None] + col))
-        self.cut = Sides(jnp.minimum(p, _AMPLE * self.most), jnp.minimum(q, _AMPLE * self.most))
-        self.totals = Sides(self.cut.row.sum(), self.cut.col.sum())
-        self.total = self.totals.row + self.totals.col - self.moved
 
-    def arguments(self, stop: Stopping, init: Potentials) -> Arguments:
+    def cut(self, rows: Array, cols: Array) -> Sides:
+        """The weights, with capacities cut to leave ample room for these sums."""
+        return Sides(
+            *(
+                jnp.where(side.hard, side.weights, jnp.minimum(side.weights, _AMPLE * sums))
+                for side, sums in ((self.rows, rows), (self.cols, cols))
+            )
+        )
+
+    def total(self, cut: Sides) -> Float[Array, ""]:
+        """The balanced problem's mass."""
+        return cut.row.sum() + cut.col.sum() - self.moved
+
+    def arguments(self, cut: Sides, stop: Stopping, init: Potentials) -> Arguments:
         entries = jnp.pad(self.cost.entries, (0, 1)).at[-1, -1].set(0 if self.free else jnp.inf)
-        p = jnp.append(self.cut.row, jnp.maximum(self.totals.col - self.moved, 0))
-        q = jnp.append(self.cut.col, jnp.maximum(self.totals.row - self.moved, 0))
+        p = jnp.append(cut.row, jnp.maximum(cut.col.sum() - self.moved, 0))
+        q = jnp.append(cut.col, jnp.maximum(cut.row.sum() - self.moved, 0))
         return Arguments(Entries(entries), Plain(p), Plain(q), self.asked.method, stop, init)
 
     def start(self) -> Potentials:
-        (p, q), init = self.cut, self.asked.init
+        p, q, init = self.rows.weights, self.cols.weights, self.asked.init
         if init is None:
             return Potentials.cold(p.size + 1, q.size + 1, p.dtype)
         f, g = init.row_potential - self.offsets.row, init.col_potential - self.offsets.col
         return Potentials(jnp.append(f, -price(self.asked, g, q)), jnp.append(g, 0), init.epsilon)
 
-    def potentials(self, padded: Potentials) -> Sides:
+    def potentials(self, cut: Sides, padded: Potentials) -> Sides:
         """Feasible potentials under their caps, where a line that was cut is at its cap."""
         p, q = self.rows.weights, self.cols.weights
         f, g = padded.row_potential[:-1], padded.col_potential[:-1]
@@ -89,11 +105,11 @@ class _Padded:
         else:
             t = padded.col_potential[-1] if self.free else -_highest(f, p)
             cap = price(self.asked, g - t, q)
-            g = self.cost.col_min(jnp.where(self.cut.row < p, 0, jnp.minimum(f + t, 0)))
+            g = self.cost.col_min(jnp.where(cut.row < p, 0, jnp.minimum(f + t, 0)))
         if not self.cols.hard:
             if isinstance(self.asked.cols, WithMass):
-                cap = g.min(where=self.cut.col < q, initial=cap)
-            g = jnp.where(self.cut.col < q, cap, jnp.minimum(g, cap))
+                cap = g.min(where=cut.col < q, initial=cap)
+            g = jnp.where(cut.col < q, cap, jnp.minimum(g, cap))
         g = jnp.where(q > 0, finite(g), 0)
         return Sides(self._transform(self.cost, g), g)
 
@@ -131,6 +147,7 @@ class _Attempt(NamedTuple):
     certificate: Certificate
     g: Float[Array, " n"]
     padded: Potentials
+    cut: Sides  # the weights for the next attempt
     tol: Float[Array, ""]  # for the balanced problem
     number: Int[Array, ""]
 
@@ -140,31 +157,40 @@ def solve_padded(asked: Arguments, solve: Solve) -> tuple[Certificate, Array, Ar
     tol, max_iter = asked.stop
     problem, (cold, _) = Posed(KL(), asked).problem(jnp.ones_like(tol))
     padded, p, q = _Padded(asked, problem), problem.p, problem.q
-    least = finite(padded.cost.row_min())
-    reduced = padded.cost.reduced(least, finite(padded.cost.col_min(least)))
-    typical = typical_cost(reduced, reduced.spread(jnp.zeros_like(p), jnp.zeros_like(q)))
+    minima = finite(padded.cost.row_min())
+    reduced = padded.cost.reduced(minima, finite(padded.cost.col_min(minima)))
+    least, per_mass = least_cost(reduced), inverse(padded.most)
 
     def attempt(last: _Attempt) -> _Attempt:
-        spent = last.certificate.iterations
-        inner, *ends = solve(padded.arguments(Stopping(last.tol, max_iter - spent), last.padded))
-        plan = Matrix(padded.total * inner.plan.entries[:-1, :-1])
+        spent, total = last.certificate.iterations, padded.total(last.cut)
+        stop = Stopping(last.tol, max_iter - spent)
+        inner, *ends = solve(padded.arguments(last.cut, stop, last.padded))
+        plan = Matrix(total * inner.plan.entries[:-1, :-1])
         reached = Potentials(ends[0], ends[1], jnp.zeros_like(tol))
-        f, g = padded.potentials(reached)
-        unit = jnp.maximum(reduced.inner(plan), LEAST_VALUE * padded.most * typical)
-        imbalance = padded.imbalance(plan)
-        error = jnp.maximum(padded.gap(plan, f, g) * inverse(unit), imbalance)
+        f, g = padded.potentials(last.cut, reached)
+        gap, value = padded.gap(plan, f, g), reduced.inner(plan)
+        imbalance = per_mass * padded.imbalance(plan)
+        find = partial(used_cost, padded.cost, Matrix(per_mass * plan.entries), imbalance)
+        used = when(gap > tol * value, find, least)
+        unit = jnp.maximum(value, padded.most * gap_floor(used, tol, imbalance))
+        error = jnp.maximum(gap * inverse(unit), imbalance)
 
-        feasible = imbalance <= FEASIBLE[p.dtype.name] * padded.total
+        # An unused line keeps some room, in case a better plan needs it.
+        cut = padded.cut(*(sums + padded.most / (_AMPLE * sums.size) for sums in plan.sums()))
+        smaller = padded.total(cut) < _MUCH_SMALLER * total
+        hopeful = (inner.status == Status.CONVERGED) | ((inner.status == Status.STALLED) & smaller)
         again = jnp.where(last.number + 1 < _ATTEMPTS, RUNNING, Status.STALLED)
-        status = jnp.where(inner.status == Status.CONVERGED, again, inner.status)
-        met = (error <= tol) & feasible & ~has_failed(status)
+        status = jnp.where(hopeful, again, inner.status)
+        met = (error <= tol) & (imbalance <= FEASIBLE[p.dtype.name]) & ~has_failed(status)
         status = jnp.where(met, Status.CONVERGED, status).astype(jnp.int32)
         tighter = _SHARE * inner.error * (tol / jnp.maximum(error, tol))
         certificate = Certificate(plan, f, error, spent + inner.iterations, status)
-        return _Attempt(certificate, g, reached, tighter, last.number + 1)
+        next_tol = jnp.where(smaller, last.tol, tighter)
+        return _Attempt(certificate, g, reached, cut, next_tol, last.number + 1)
 
     status = jnp.where(has_failed(cold.status), cold.status, RUNNING)
     nothing = Certificate(Matrix(0 * jnp.outer(p, q)), p, tol, jnp.int32(0), status)
-    start = _Attempt(nothing, q, padded.start(), _SHARE * tol, jnp.int32(0))
+    cut = padded.cut(padded.most, padded.most)
+    start = _Attempt(nothing, q, padded.start(), cut, _SHARE * tol, jnp.int32(0))
     end = while_loop(lambda last: last.certificate.status == RUNNING, attempt, start)
     return end.certificate, *padded.restored(end.g)

@@ -36,6 +36,8 @@ class NewtonPath:
 
     # An imbalance takes longer to move at every later β.
     balance = 0.01
+    # Five stages reach such costs, and float32 potentials of the old scale still show their gap.
+    resolution = 1e-3
 
     def __init__(
         self, problem: Problem, cold: Cold, warm: Warm, method: PSN, max_iter: Array

@@ -73,6 +73,9 @@ def staircase(cost: Dense, p: Array, q: Array, tolerance: Tolerance) -> Vertex:
     g = jnp.full(n, -jnp.inf, p.dtype).at[j].max(rises)
     g = jnp.where(q > 0, finite(g) - (finite(g) * q).sum(), 0)
     value = (mass * costs).sum()
-    gap = value - (finite(cost.row_min(g)) * p).sum() - (g * q).sum()
+    f = finite(cost.row_min(g))
+    # A step across a huge cost makes the potentials huge, even if it carries no mass.
+    noise = jnp.finfo(p.dtype).eps * ((jnp.abs(f) * p).sum() + (jnp.abs(g) * q).sum())
+    gap = jnp.minimum(jnp.abs(value - (f * p).sum() - (g * q).sum()) + noise, value)
     optimal = (gap <= tolerance.gap(value)) & (entries < jnp.inf).all()
     return Vertex(Sparse(mass, i, j, (m, n)), Estimate(g, gap, value, 0 * gap), optimal)

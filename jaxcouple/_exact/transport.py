@@ -13,13 +13,14 @@ from jaxcouple._costs.base import Operator
 from jaxcouple._costs.given import Grid, PointCloud, as_cost
 from jaxcouple._costs.stored.dense import Dense
 from jaxcouple._coupling import Posed
-from jaxcouple._exact.certificate import LEAST_VALUE, Certificate, certify
+from jaxcouple._exact.certificate import Certificate, certify
 from jaxcouple._exact.finish import FinishedPath
 from jaxcouple._exact.ipot import IPOT, ProximalPath
 from jaxcouple._exact.path import Path
-from jaxcouple._exact.scale import typical_cost
+from jaxcouple._exact.scale import DEFAULT_TOL, gap_floor, least_cost, typical_cost
 from jaxcouple._exact.spare import price, solve_padded
 from jaxcouple._exact.stages import NewtonPath
+from jaxcouple._exact.staircase import staircase
 from jaxcouple._exact.vertex import Tolerance
 from jaxcouple._inputs import Values
 from jaxcouple._linear.sparsified import sparse_width
@@ -31,12 +32,13 @@ from jaxcouple._results import Coupling, has_failed, voided
 from jaxcouple._sharding import compiled
 from jaxcouple._solvers.methods.psn import PSN
 
-# By dtype, the default bound on the relative gap.
-_DEFAULT_TOL = {"float32": 1e-3, "float64": 1e-6}
-# β times the typical cost: at the first stage, and at the first after an exact `init`.
+# β times the scale of the costs: at the first stage, and at the first after an exact `init`.
 _COLD, _WARM = 50.0, 1000.0
-# The gap of an entropic plan is under this many ε, which sets the last β worth trying.
-_WORST_GAP = 100.0
+# The last β worth trying, times the scale and the tolerance. An entropic plan's gap is under 100 ε,
+# and a path serves costs down to a thousandth of its scale.
+_LAST = 1e5
+# β stays this far under the dtype's largest number.
+_HEADROOM = 100.0
 
 
 def exact_transport(
@@ -81,47 +83,53 @@ def exact_transport(
          [0.   0.25]] 1.250
     """
     given = as_cost(cost)
-    tol = _DEFAULT_TOL[given.dtype.name] if tol is None else tol
+    tol = DEFAULT_TOL[given.dtype.name] if tol is None else tol
     asked = Arguments.of(given, p, q, (PSN, IPOT), method, tol, max_iter, init, (AtMost,), mass)
     instead = "entropic_transport with a small epsilon"
     return _exact_transport(asked._replace(given=given.stored("exact_transport", instead)))
 
 
-def _warm(asked: Arguments, minima: Cold, cold: Cold, typical: Array) -> Warm:
-    """The start on the reduced cost: the user's `init`, unless it is no sharper than a cold one."""
-    start = Warm(cold.f, cold.g, _COLD / typical)
+def _warm(asked: Arguments, minima: Cold, cold: Cold, scale: Array, first: Array) -> Warm:
+    """The start on the reduced cost. The first path takes `init`, if that is the sharper."""
+    start = Warm(cold.f, cold.g, _COLD / scale)
     if asked.init is None:
         return start
     f, g, epsilon = asked.init.row_potential, asked.init.col_potential, asked.init.epsilon
-    f, g, beta = f - minima.f, g - minima.g, jnp.minimum(1 / epsilon, _WARM / typical)
-    usable = jnp.isfinite(f.sum() + g.sum()) & (beta > start.beta)
+    f, g, beta = f - minima.f, g - minima.g, jnp.minimum(1 / epsilon, _WARM / scale)
+    usable = first & jnp.isfinite(f.sum() + g.sum()) & (beta > start.beta)
     return jax.tree.map(lambda new, old: jnp.where(usable, new, old), Warm(f, g, beta), start)
 
 
 def _solve(asked: Arguments) -> tuple[Certificate, Array, Array]:
     """The certificate at mass 1, and its potentials for the user's cost."""
-    posed, limits = Posed(KL(), asked), jnp.finfo(asked.stop.tol.dtype)
-    problem, (minima, _) = posed.problem(jnp.full_like(asked.stop.tol, limits.max))
+    (tol, max_iter), method = asked.stop, asked.method
+    posed, limits = Posed(KL(), asked), jnp.finfo(tol.dtype)
+    problem, (minima, _) = posed.problem(jnp.full_like(tol, limits.max))
     cost, p, q = cast(Dense, problem.cost), problem.p, problem.q
     reduced, zero_f, zero_g = cost.reduced(minima.f, minima.g), jnp.zeros_like(p), jnp.zeros_like(q)
     cold = Cold(zero_f, zero_g, reduced.spread(zero_f, zero_g), minima.status)
-    typical = typical_cost(reduced, cold.spread)
-    last = _WORST_GAP / (LEAST_VALUE * jnp.clip(asked.stop.tol, limits.eps, 1)) / typical
-    problem = problem._replace(cost=reduced, beta=jnp.minimum(last, limits.max / _WORST_GAP))
-
-    method, warm = asked.method, _warm(asked, minima, cold, typical)
-    path: Path
-    if isinstance(method, IPOT):
-        path = ProximalPath(
-            problem, cold, warm.g, jnp.divide(method.step, typical), asked.stop.max_iter
-        )
-    else:
-        assert isinstance(method, PSN)
-        path = NewtonPath(problem, cold, warm, method, asked.stop.max_iter)
+    problem = problem._replace(cost=reduced)
+    scale, least = typical_cost(reduced, cold.spread), least_cost(reduced)
+    tolerance, width = Tolerance(tol, gap_floor(least, tol)), 0
+    if isinstance(method, PSN):
         width = sparse_width(p.size, q.size, sharp=True) if method.width is None else method.width
-        if width:
-            path = FinishedPath(path, int(width), Tolerance(asked.stop.tol, LEAST_VALUE * typical))
-    certificate = certify(problem, path, typical, asked.stop.tol, asked.stop.max_iter)
+    else:
+        # IPOT cannot lower β to reach costs far above its scale, so it starts at theirs.
+        scale = jnp.where(scale < ProximalPath.resolution**2 * cold.spread, cold.spread, scale)
+    vertex = staircase(reduced, p, q, tolerance) if width else None
+
+    def path_for(scale: Array, spent: Array) -> Path:
+        scale = jnp.maximum(scale, _HEADROOM * _WARM / limits.max)
+        last = jnp.minimum(_LAST / jnp.clip(tol, limits.eps, 1) / scale, limits.max / _HEADROOM)
+        sharpest, warm = problem._replace(beta=last), _warm(asked, minima, cold, scale, spent == 0)
+        if isinstance(method, IPOT):
+            increment = jnp.divide(method.step, scale)
+            return ProximalPath(sharpest, cold, warm.g, increment, max_iter - spent)
+        assert isinstance(method, PSN)
+        path = NewtonPath(sharpest, cold, warm, method, max_iter - spent)
+        return path if vertex is None else FinishedPath(path, int(width), vertex, tolerance)
+
+    certificate = certify(problem, path_for, scale, least, tol, max_iter)
     g = minima.g + finite(reduced.col_min(certificate.f))
     return certificate, *_feasible(cost, p, q, g)
 
