@@ -57,16 +57,19 @@ The tests in `tests/conformance/` are made from the same data as this page.
 A *problem* is one call. It has a function, a cost of one of the sizes below, the kinds of both
 marginals, a method, a set of optional arguments, a cold or warm start, and a precision (float32,
 float64, or float32 with x64 on). A *cell* is a problem under one transformation: none, `vmap` over
-one argument alone, `jvp`, `grad` or `grad` of `grad` in one argument alone, or `hessian`.
+one argument alone, `grad` of such a `vmap`, `jvp`, `grad` or `grad` of `grad` in one argument
+alone, or `hessian`.
 
-The tables allow {problems:,} problems, with about twenty cells each. Most choices do not affect one
+The tables allow {problems:,} problems, with a few dozen cells each. Most choices do not affect one
 another, so the tests take seeded covering samples, which `samples.py` defines:
 
 | Sample | Covers | Checks | Cells in `make test` | In `make test-all` |
 |---|---|---|---|---|
-| Traced | every function under every transformation in every argument; `grad` in every argument \
-with every kind of cost and marginal, for the KL and the Euclidean solver; every size and method \
-under every transformation | that `jax.eval_shape` succeeds, with the right shapes and dtypes | \
+| Traced | every transformation in every argument, of each function or of one that shares its \
+solver; `grad` and `vmap` in every argument of every function; `grad` in every argument with every \
+kind of cost and marginal, for the KL and the Euclidean solver; every size with every method and \
+kind of marginal | \
+that `jax.eval_shape` succeeds, with the right shapes and dtypes | \
 {traced} |
 | Compiled | every pair among function, kind of cost, kind of marginal, method, start, float32 or \
 float64, and single or batched; sizes up to {most_pairs:,} pairs | values and gradients, compiled \

@@ -310,11 +310,11 @@ def arguments(problem):
     return [name for name in given if name not in fixed and jax.tree.leaves(given[name])]
 
 
-def has_derivative(problem, argument):
-    """Whether the table promises a derivative in this one of the problem's `values`."""
+def differentiable(problem):
+    """Those of its `arguments` in which the table promises a derivative."""
     row = problem.row
-    name = row.inputs[0] if argument in _PARTS_OF_COST else "rho" if argument in _RHO else argument
-    return name in row.derivatives
+    in_table = dict.fromkeys(_PARTS_OF_COST, row.inputs[0]) | dict.fromkeys(_RHO, "rho")
+    return [name for name in arguments(problem) if in_table.get(name, name) in row.derivatives]
 
 
 def metric(name, scale=None):
@@ -331,12 +331,12 @@ def _pairs(formula, x, y):
     return jax.vmap(jax.vmap(formula, (None, 0)), (0, None))(x, y)
 
 
-def _graph(matrix, form, as_dense):
+def _graph(matrix, form, dtype, as_dense):
     """The matrix without a few of its entries, in a sparse format."""
     m, n = matrix.shape
     kept = np.add.outer(np.arange(m), np.arange(n)) % 80 == 0 if m > 100 else np.eye(m, n) == 0
     if form == "SciPy":
-        matrix = np.random.default_rng(0).uniform(0.1, 1, (m, n))
+        matrix = np.random.default_rng(0).uniform(0.1, 1, (m, n)).astype(dtype)
         return np.where(kept, matrix, 0) if as_dense else scipy.sparse.csr_array(kept * matrix)
     if as_dense:
         return jnp.where(kept, matrix, 0)
@@ -364,7 +364,7 @@ def costs(problem, given, as_dense=False):
         return [_pairs(metric("sqeuclidean"), nodes, nodes)]
     matrices = [given.pop(name) for name in problem.row.inputs]
     if problem.cost == SPARSE:
-        return [_graph(matrix, problem.form, as_dense) for matrix in matrices]
+        return [_graph(matrix, problem.form, problem.dtype, as_dense) for matrix in matrices]
     return matrices
 
 

@@ -15,34 +15,37 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from tests.conformance.problems import SIZES, Problem, arguments, has_derivative, supported
+from tests.conformance.problems import SIZES, Problem, arguments, differentiable, supported
 
 SEED = 0
 
 # The choices that together pick the code of a call. They give the problems that are traced.
 PROBLEMS = (
-    "solver layout marginals",
     "solver layout marginal_kind method",
     "solver size marginal_kind",
     "solver size method",
+    "solver marginals",
     "core layout marginal_kind",
     "core layout options",
-    "core marginals",
     "core size",
-    "function layout form",
-    "function marginal_kind options",
-    "function method warm",
+    "function form",
+    "function marginal_kind",
+    "function method",
+    "function options",
+    "function warm",
     "function precision",
 )
 # The transformations that those problems are traced under.
 TRACED = (
-    "function mode argument",
+    "core mode argument",
+    "mode=grad function argument",
+    "mode=vmap function argument",
+    "function mode",
     "mode=grad solver layout marginal_kind argument",
-    "mode=grad core marginal_kind argument",
-    "mode=grad solver marginals argument",
     "mode=vmap solver layout argument",
-    "solver size mode",
-    "solver marginal_kind method mode",
+    "size mode",
+    "method mode",
+    "marginal_kind mode",
     "core layout mode",
     "problem",
 )
@@ -52,9 +55,8 @@ TRACED_IN_CI = (
     "mode=grad function",
     "mode=vmap function",
     "mode=vmap argument",
-    "solver mode",
-    "layout mode",
-    *("size", "form", "method", "marginals", "precision"),
+    "mode=hessian core",
+    *("mode", "size", "form", "method", "marginals", "precision"),
 )
 
 # Every pair of these is compiled and run, and every size, form and set of options.
@@ -76,7 +78,7 @@ class Cell(NamedTuple):
         return getattr(self.problem, name)
 
     def __str__(self):
-        return "-".join(filter(None, map(str, self))).replace(" ", "_")
+        return "-".join(filter(None, map(str, self)))
 
 
 def cells(problem):
@@ -84,11 +86,12 @@ def cells(problem):
     yield Cell(problem, "forward")
     row, names = problem.row, arguments(problem)
     yield from (Cell(problem, "vmap", name) for name in names)
-    moving = [name for name in names if has_derivative(problem, name)]
-    modes = ("jvp", "grad", "grad of grad") if row.second_order else ("jvp", "grad")
+    moving = differentiable(problem)
+    modes = ("jvp", "grad", "grad_of_grad") if row.second_order else ("jvp", "grad")
     yield from (Cell(problem, mode, name) for mode in modes for name in moving)
     if moving:
         yield Cell(problem, "hessian", moving[0])
+        yield from (Cell(problem, "grad_of_vmap", name) for name in names)
         # A warm start in a training loop depends on the parameters, for example.
         yield from (Cell(problem, "grad", name) for name in names if name in ("init", "tol"))
 
@@ -147,6 +150,8 @@ def traced():
 def compiled():
     small = {name for name, size in SIZES.items() if size.m * size.n <= MOST_PAIRS}
     problems = [p for p in supported() if p.size in small and p.precision != "f32_x64"]
+    # Finite differences would move the default ε, which derivatives hold fixed.
+    problems = [p for p in problems if p.options or p.function != "entropic_transport"]
     candidates = [Cell(problem, mode) for problem in problems for mode in ("single", "vmap")]
     return _sample(candidates, COMPILED, COMPILED_IN_CI)
 

@@ -50,15 +50,29 @@ def transformed(cell, given):
     def steepness(x):
         return sum(jnp.square(leaf).sum() for leaf in jax.tree.leaves(jax.grad(value)(x)))
 
+    def total(shift, batch):
+        """The sum of a batch's losses, with a shift in every argument that has a derivative."""
+
+        def one(x):
+            member = given | {name: x}
+            moving = {key: member[key] for key in problems.differentiable(problem)}
+            moved = jax.tree.map(lambda leaf: leaf + shift.astype(leaf.dtype), moving)
+            return loss(call(problem, member | moved), problem.row.outputs)
+
+        return jax.vmap(one)(batch).sum()
+
     x = given[name]
+    batch = jax.tree.map(lambda leaf: jnp.stack([leaf] * BATCH), x)
     match mode:
         case "vmap":
-            return jax.vmap(fields)(jax.tree.map(lambda leaf: jnp.stack([leaf] * BATCH), x))
+            return jax.vmap(fields)(batch)
+        case "grad_of_vmap":
+            return jax.grad(total)(jnp.zeros(()), batch)
         case "jvp":
             return jax.jvp(value, (x,), (x,))[1]
         case "grad":
             return jax.grad(value, allow_int=True)(x)
-        case "grad of grad":
+        case "grad_of_grad":
             return jax.grad(steepness)(x)
         case "hessian":  # along x, as the whole one of a large matrix has too many entries
             scaled = lambda t: jax.tree.map(lambda leaf: leaf * t.astype(leaf.dtype), x)  # noqa: E731
@@ -66,14 +80,17 @@ def transformed(cell, given):
 
 
 @pytest.mark.parametrize("cell", samples.parameters(samples.traced()))
-def test_cell(cell):
+def test_cell(cell, request):
+    if cell.mode == "hessian" and cell.function in ("gromov_wasserstein", "soft_match"):
+        request.applymarker(pytest.mark.xfail(raises=TypeError, reason="custom_root in JAX 0.12"))
     with precision(cell.problem):
         given, _ = values(cell.problem)
         output = jax.eval_shape(partial(transformed, cell), given)
     if cell.mode in ("forward", "vmap"):
         check_fields(cell.problem, output, cell.dtype, (BATCH,) if cell.mode == "vmap" else ())
     else:
-        assert shapes(output) == (shapes(given[cell.argument]) if "grad" in cell.mode else [()])
+        is_gradient = cell.mode in ("grad", "grad_of_grad")
+        assert shapes(output) == (shapes(given[cell.argument]) if is_gradient else [()])
 
 
 @pytest.mark.parametrize("function", table.TABLE)
