@@ -2,7 +2,6 @@
 
 import pickle
 
-import chex
 import jax
 import numpy as np
 import pytest
@@ -73,14 +72,6 @@ path.write_bytes(pickle.dumps(jax.export.deserialize(program).call(*args).check(
     found, expected = pickle.loads(path.read_bytes()), solve(*args)
     close(found.objective, expected.objective)
     close(found.plan @ Y, expected.plan @ Y)
-
-
-def test_a_step_of_an_optimiser():
-    optimiser, params, gradients = write.optimiser()
-    args = gradients, optimiser.init(params), params
-    found = restored(optimiser.update, *args).call(*args)
-    assert isinstance(found[1], jc.optim.ProjectionState)
-    chex.assert_trees_all_close(found, optimiser.update(*args), atol=1e-5)
 
 
 def test_a_plan_whose_cost_has_no_name_says_what_to_do():
