@@ -8,7 +8,7 @@ from jaxcouple._arguments import Arguments
 from jaxcouple._costs.base import Operator
 from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._derivatives import dual_value, optimum, tracked
-from jaxcouple._numerics import differentiated_as, divide, held_where, nan_where
+from jaxcouple._numerics import differentiated_as, divide, exp, held_where, nan_where
 from jaxcouple._problem.base import Dual, Offsets, Problem, Regulariser, Sides
 from jaxcouple._problem.capped import WithMass
 from jaxcouple._problem.kl import KLDual, log_plan
@@ -103,7 +103,7 @@ class Posed:
         plan: Operator
         if self.log:
             presented = nan_where(failed, log_plan(dual, offsets, safe_mass))
-            plan = Matrix(jnp.exp(presented))
+            plan = Matrix(exp(presented))
         else:
             plan = dual.plan(offsets).scaled(jnp.full_like(p, mass), jnp.ones_like(q))
             plan, presented = given.presented(plan, failed, p, q)

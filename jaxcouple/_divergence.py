@@ -13,7 +13,7 @@ from jaxcouple._costs.given import PointCloud, Points
 from jaxcouple._coupling import Posed
 from jaxcouple._derivatives import at_any_epsilon
 from jaxcouple._inputs import Values
-from jaxcouple._numerics import differentiated_as, held_where, nan_where, reciprocal
+from jaxcouple._numerics import differentiated_as, held_where, log, nan_where, reciprocal
 from jaxcouple._problem.kl import KL
 from jaxcouple._problem.relaxed import Relaxed
 from jaxcouple._problem.weights import GivenMarginal
@@ -86,7 +86,7 @@ def _divergence(asked: Arguments, selves: tuple[Points, Points], epsilon: Array)
     def with_itself(points: Points, weights: Array, side: GivenMarginal) -> Coupling:
         total, side = mass * weights.sum(), side._checked("p", mass * weights, weights.dtype)
         # At mass 1, a relaxed row's potential lies above its column's by this much.
-        lead = epsilon * jnp.log(jnp.where(total > 0, total, 1)) if relaxed else None
+        lead = epsilon * log(jnp.where(total > 0, total, 1)) if relaxed else None
         method = Symmetric(lead=lead) if points.metric.named else asked.method
         points = replace(points, metric=replace(points.metric, close=close))
         own = Arguments(points, side, side, method, asked.stop)

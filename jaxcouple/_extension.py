@@ -10,7 +10,7 @@ from jaxcouple._costs.base import Operator
 from jaxcouple._costs.checked import Given
 from jaxcouple._costs.given import Grid, PointCloud, as_cost
 from jaxcouple._inputs import Values, as_array, as_optional, as_tol
-from jaxcouple._numerics import divide, finite, held_where
+from jaxcouple._numerics import divide, finite, held_where, log
 from jaxcouple._problem.weights import Plain, normalised
 from jaxcouple._results import NO_FAULT, Coupling, Status, has_failed, voided
 from jaxcouple._sharding import compiled
@@ -86,7 +86,7 @@ def _extend(
         return jnp.where(failed, 1, kernel.row_sums(q))
 
     total = mass * sums(cost.kernel(anchor, beta))
-    f = -top - divide(jnp.log(jnp.where(failed, 1, total)), beta)
+    f = -top - divide(log(jnp.where(failed, 1, total)), beta)
     # At ε = 0 the plan's derivative would be rounding, times β.
     held, about = held_where(exact, (cost, anchor))
     kernel = held.kernel(about, beta)

@@ -13,7 +13,7 @@ from jaxcouple._arguments import EUCLIDEAN_METHODS, KL_METHODS, SOFT, Arguments,
 from jaxcouple._costs.given import as_score
 from jaxcouple._coupling import Posed
 from jaxcouple._inputs import Values
-from jaxcouple._numerics import reciprocal
+from jaxcouple._numerics import log, reciprocal
 from jaxcouple._problem.capped import AtMost
 from jaxcouple._problem.euclidean import Euclidean
 from jaxcouple._problem.kl import KL
@@ -75,11 +75,11 @@ def _strength(asked: Arguments, beta: ArrayLike | None, gamma: ArrayLike | None)
     return asked.scalar("gamma", gamma)
 
 
-@partial(compiled, static_argnames=("times_log_n", "log"))
+@partial(compiled, static_argnames=("times_log_n", "in_logs"))
 def _softassign(
-    asked: Arguments, strength: Array, times_log_n: bool = False, log: bool = False
+    asked: Arguments, strength: Array, times_log_n: bool = False, in_logs: bool = False
 ) -> Coupling:
-    posed = Posed(KL(), asked, log)
+    posed = Posed(KL(), asked, in_logs)
     beta = strength * posed.log_size() if times_log_n else strength
     return posed.solve(beta, strength=beta, epsilon=reciprocal(beta))
 
@@ -109,7 +109,7 @@ def log_softassign(
     given = as_score("score", score)
     asked = Arguments.of(given, p, q, KL_METHODS, method, tol, max_iter, init, SOFT, mass)
     strength = _strength(asked, beta, gamma)
-    result = _softassign(asked, strength, times_log_n=gamma is not None, log=True)
+    result = _softassign(asked, strength, times_log_n=gamma is not None, in_logs=True)
     return LogCoupling(*jax.tree.leaves(result))
 
 
@@ -195,7 +195,7 @@ def _project_kl(asked: Arguments) -> Coupling:
 def log_kernel(kernel: Array) -> Array:
     """The logarithm, with derivative 0 at a zero. What has none becomes +inf, an invalid score."""
     rest = jnp.where(kernel == 0, -jnp.inf, jnp.inf)
-    return jnp.where(kernel > 0, jnp.log(jnp.where(kernel > 0, kernel, 1)), rest)
+    return jnp.where(kernel > 0, log(jnp.where(kernel > 0, kernel, 1)), rest)
 
 
 def project_euclidean(

@@ -15,6 +15,37 @@ T = TypeVar("T")
 
 # Along an axis of up to this length, vector instructions have too little to work on.
 TINY = 8
+# `log_precision` tries this many values. An accurate exp(log(x)) is within the second number of
+# machine epsilons of x.
+_PROBES, _ACCURATE = 16, 4
+
+
+# By default, a TPU's exp and log can be off by thousands of units in the last place, which is more
+# than the default tolerance. So the solvers use these in place of jax.numpy's.
+_ACCURACY = lax.AccuracyMode.HIGHEST
+
+
+def exp(x: ArrayLike) -> Array:
+    return lax.exp(x, accuracy=_ACCURACY)
+
+
+def expm1(x: ArrayLike) -> Array:
+    return lax.expm1(x, accuracy=_ACCURACY)
+
+
+def log(x: ArrayLike) -> Array:
+    return lax.log(x, accuracy=_ACCURACY)
+
+
+def log_precision(like: Array) -> Array:
+    """The relative error that log and exp leave on this device, in the dtype of a finite scalar.
+
+    Where they are accurate, this is machine epsilon. It is measured on values that depend on the
+    scalar, so that the compiler cannot work it out on the host.
+    """
+    x = jnp.linspace(0.5, 3, _PROBES, dtype=like.dtype) + 0 * like
+    error = jnp.abs(exp(lax.optimization_barrier(log(x))) / x - 1).max()
+    return jnp.fmax(error / _ACCURATE, jnp.finfo(like.dtype).eps)
 
 
 def total(terms: Array, axis: int = 0) -> Array:

@@ -179,7 +179,7 @@ def check_exact(result, cost, rows, cols, mass):
         off += np.abs(over).sum() if side.hard else np.maximum(over, 0).sum()
     assert off <= (posed.tol + posed.rounding) * moved
     assert mass is None or abs(plan.sum() - posed.mass) <= (posed.tol + posed.rounding) * moved
-    # Only what every feasible plan pays is taken out: a hard side's minima, or with a mass the least.
+    # Only what every plan pays is taken out: the minima of a hard side, or else the least cost.
     axis = 1 if posed.sides[0].hard else 0 if posed.sides[1].hard else None
     reduced = np.where(posed.allowed, posed.cost - posed.cost.min(axis, keepdims=True), 0)
     least = np.nan_to_num(reduced.min(where=reduced > 0, initial=np.inf), posinf=0)

@@ -23,6 +23,7 @@ from jaxcouple._numerics import (
     differentiated_as,
     divide,
     held_where,
+    log,
     nan_where,
     reciprocal,
     stationary,
@@ -145,7 +146,7 @@ class _Posed:
 def _value(dual: JointDual, logs: Array) -> Float[Array, ""]:
     """The dual value, less the histograms' own entropy."""
     offsets, sums = dual.balanced(dual.tied(logs))
-    f = dual.anchor.rounded()[0] + divide(jnp.log(offsets.row), dual.beta)
+    f = dual.anchor.rounded()[0] + divide(log(offsets.row), dual.beta)
     return mean(dual.weights, dual.p * f).sum() - divide(dual.penalty(offsets, sums), dual.beta)
 
 
@@ -177,7 +178,7 @@ def _barycenter(inputs: _Inputs, stop: Stopping) -> Barycenter:
     status = verdict(status, jnp.where(ceiling < fixed.problem.beta, jnp.inf, error), stop.tol)
     if inputs.selves is None:
         masses = jnp.where(dual.p > 0, posed.mass * dual.p, 1)
-        value += divide(mean(dual.weights, dual.p * jnp.log(masses)).sum(), dual.beta)
+        value += divide(mean(dual.weights, dual.p * log(masses)).sum(), dual.beta)
     else:
         own = inputs.selves.transports(dual.p, dual.beta, stop)
         value -= (dual.weights * own.objective).sum() / 2

@@ -10,6 +10,7 @@ from jaxcouple._barycenter.dual import JointDual
 from jaxcouple._linear.coupled import Coupled
 from jaxcouple._linear.system import System
 from jaxcouple._linear.thorough import RIDGE, thorough
+from jaxcouple._numerics import log
 from jaxcouple._problem.base import Change, Offsets, Point, Sides
 from jaxcouple._sharding import standard_promotion
 
@@ -47,4 +48,4 @@ def tracked(
     def invert(operator: Callable, rhs: Array) -> Array:
         return lax.custom_linear_solve(operator, rhs, solve, symmetric=True)
 
-    return lax.custom_root(excess, jnp.log(offsets.col), lambda _, logs: logs, invert)
+    return lax.custom_root(excess, log(offsets.col), lambda _, logs: logs, invert)

@@ -17,6 +17,7 @@ from jaxcouple._costs.anchor import Anchor, Potential
 from jaxcouple._costs.base import Cost, Operator
 from jaxcouple._linear.coupled import Tie, mean
 from jaxcouple._loops import scan
+from jaxcouple._numerics import exp, log
 from jaxcouple._problem.base import Change, Dual, Jacobian, Offsets, Point, Problem, Sides
 from jaxcouple._problem.kl import KL
 
@@ -105,13 +106,13 @@ class JointDual(Dual):
             by_row, cols = kernel.by_rows(visit, p)
             return Offsets(by_row[0], v), Sides(by_row[1], v * cols)
 
-        return jax.vmap(one)(self.kernels, self.p, jnp.exp(logs))
+        return jax.vmap(one)(self.kernels, self.p, exp(logs))
 
     def _own_plan(self, offsets: Offsets) -> tuple[Operator, Array] | None:
         """The barycentre's kernel with itself, and the scaling of both its sides."""
         if self.own is None:
             return None
-        return self.own, jnp.exp(mean(self.weights, jnp.log(offsets.col)))
+        return self.own, exp(mean(self.weights, log(offsets.col)))
 
     def shared(self, offsets: Offsets, sums: Sides) -> Float[Array, " n"]:
         """The column sums that every plan is asked for."""
@@ -140,7 +141,7 @@ class JointDual(Dual):
         return Point(KL().origin(self.problem), Sides(self.p, self.q), unknown, unknown > 0)
 
     def evaluate(self, offsets: Offsets) -> Point:
-        logs = jnp.clip(jnp.log(offsets.col), -_LIMIT, _LIMIT)
+        logs = jnp.clip(log(offsets.col), -_LIMIT, _LIMIT)
         logs = jnp.where(self.weights[:, None] > 0, self.tied(logs), 0)
         # Tying may push a column out again. Shrinking all of it keeps the tie.
         offsets, sums = self.balanced(logs * (_LIMIT / jnp.maximum(abs(logs).max(0), _LIMIT)))
@@ -154,10 +155,10 @@ class JointDual(Dual):
     def sweep(self, point: Point) -> Point:
         """Take every plan's sums to their geometric mean (Benamou et al.), and h half-way there."""
         tiny = jnp.finfo(point.error.dtype).tiny
-        logs = jnp.log(point.sums.col + tiny)
+        logs = log(point.sums.col + tiny)
         goal = mean(self.weights, logs)
         if self.own is not None:
-            goal += (goal - jnp.log(self.shared(point.offsets, point.sums) + tiny)) / 2
+            goal += (goal - log(self.shared(point.offsets, point.sums) + tiny)) / 2
         step = jnp.clip(jnp.where(point.error < jnp.inf, goal - logs, 0), -_LIMIT, _LIMIT)
         return self.evaluate(KL().moved(point.offsets, Change(None, step)))
 

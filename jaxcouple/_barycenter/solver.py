@@ -14,7 +14,7 @@ from jaxcouple._costs.base import Cost
 from jaxcouple._costs.convolution import Convolved
 from jaxcouple._linear.coupled import Coupled, mean
 from jaxcouple._linear.system import Accuracy, LinearSolver, System
-from jaxcouple._numerics import finite
+from jaxcouple._numerics import finite, log
 from jaxcouple._problem.base import Change, Dual, Problem
 from jaxcouple._problem.start import Start
 from jaxcouple._results import has_failed
@@ -137,7 +137,7 @@ class _Barycentre(Solver[Problem, Progress]):
         """Carry over the scaling exp(βh), which is what stays alike from one β to the next."""
         (anchor, offsets, *_), move = state.stages.solution, state.stages.move
         height = mean(weights, anchor.col.high - self.stages.cold.g)
-        logs = state.beta * height + mean(weights, jnp.log(offsets.col))
+        logs = state.beta * height + mean(weights, log(offsets.col))
         change = jnp.maximum(logs, logs.max() - _DEPTH) / beta - (height + mean(weights, move.col))
         col = move.col + jnp.where(beta == state.beta, 0, change)
         return state.stages._replace(move=move._replace(col=col))

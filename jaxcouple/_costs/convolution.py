@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._costs.grid import Separable
 from jaxcouple._costs.stored.matrix import matmul
-from jaxcouple._numerics import finite
+from jaxcouple._numerics import exp, finite, log
 
 # By dtype, the logarithm of the largest scaling that leaves room for a stage's own.
 _LARGEST = {"float32": 50.0, "float64": 600.0}
@@ -56,8 +56,8 @@ class Convolved(NamedTuple):
     def _about(self, g: Array) -> Convolution:
         """The kernel at f = −max g."""
         gaps = (axis[:, None] - axis for axis in map(finite, self.axes))
-        factors = tuple(jnp.exp(-self.beta * jnp.square(gap)) for gap in gaps)
-        right = jnp.exp(self.beta * (g - g.max()))
+        factors = tuple(exp(-self.beta * jnp.square(gap)) for gap in gaps)
+        right = exp(self.beta * (g - g.max()))
         return Convolution(factors, jnp.ones_like(g), right, tuple(map(len, self.axes)))
 
     def top_slack(self, anchor: Anchor) -> Float[Array, " n"]:
@@ -65,10 +65,10 @@ class Convolved(NamedTuple):
         f, g = anchor.rounded()
         sums = self._about(g).dot(jnp.ones_like(g))
         held = sums > math.exp(-_LARGEST[g.dtype.name])
-        top = f + g.max() + jnp.log(jnp.where(held, sums, 1)) / self.beta
+        top = f + g.max() + log(jnp.where(held, sums, 1)) / self.beta
         return jnp.where(held, top, jnp.inf)
 
     def kernel(self, anchor: Anchor, beta: Array) -> Convolution:
         f, g = anchor.rounded()
-        left = jnp.exp(jnp.minimum(beta * (f + g.max()), _LARGEST[g.dtype.name]))
+        left = exp(jnp.minimum(beta * (f + g.max()), _LARGEST[g.dtype.name]))
         return self._about(g).scaled(left, jnp.ones_like(g))

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcouple._costs.anchor import Anchor, Potential
 from jaxcouple._costs.base import Cost, Operator
-from jaxcouple._numerics import divide, held_where, total
+from jaxcouple._numerics import divide, held_where, log_precision, total
 from jaxcouple._problem.marginals import Marginal, Slack
 
 
@@ -62,16 +62,16 @@ class Problem(NamedTuple):
 
     def rounding(self, sums: "Sides") -> ArrayLike:
         """The unit of the error's noise. A penalty that is weaker than the entropy magnifies it."""
-        eps = float(jnp.finfo(self.beta.dtype).eps)
         if self.balanced:
-            return eps
+            return float(jnp.finfo(self.beta.dtype).eps)
 
         def size(marginal: Marginal, sums: Array) -> Array:
             gain, slope = marginal.linearised(sums, self.beta)
             return (sums + slope / gain).sum()
 
         largest = jnp.maximum(size(self.rows, sums.row), size(self.cols, sums.col))
-        return eps * jnp.maximum(largest / self.moving_mass(sums), 1)
+        # What a soft side asks for has been through log and exp.
+        return log_precision(self.beta) * jnp.maximum(largest / self.moving_mass(sums), 1)
 
     def at_most(self, ceiling: Array) -> "Problem":
         """The user's problem with the strength lowered to `ceiling`, if it is above that."""

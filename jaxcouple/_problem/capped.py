@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcouple._inputs import Values
 from jaxcouple._loops import while_loop
-from jaxcouple._numerics import divide, finite, inverse
+from jaxcouple._numerics import divide, exp, finite, inverse, log
 from jaxcouple._problem.base import Regulariser
 from jaxcouple._problem.marginals import TOTALS_ROUNDINGS, Slack
 from jaxcouple._problem.weights import Scaling
@@ -134,7 +134,7 @@ class Capped(NamedTuple):
         return 1.0, 0.0
 
     def proxdiv(self, scaling: Array, potential: Array, beta: Array) -> Array:
-        return jnp.minimum(scaling, jnp.exp(-beta * potential))
+        return jnp.minimum(scaling, exp(-beta * potential))
 
     def markdown(self, potential: Array, beta: Array) -> float:
         return 0.0
@@ -143,7 +143,7 @@ class Capped(NamedTuple):
         return (self.wanted(potential, sums, beta) * potential).sum()
 
     def demand(self, potential: Array, beta: Array) -> tuple[Array, float]:
-        return jnp.log(self.weights.sum(where=potential < self.level)), 0.0
+        return log(self.weights.sum(where=potential < self.level)), 0.0
 
     def saturation(self, beta: Array) -> Array:
         return self.level
@@ -198,10 +198,10 @@ class Partial(NamedTuple):
         """The cap that gives this total, if the lines under `cap` are the full ones."""
         tiny, slack = jnp.finfo(cap.dtype).tiny, (potential >= cap) & (potential < jnp.inf)
         first = finite(lax.stop_gradient(potential).min(where=slack, initial=jnp.inf))
-        shares = jnp.exp(beta * (first - jnp.where(slack, potential, first)))
+        shares = exp(beta * (first - jnp.where(slack, potential, first)))
         held = jnp.maximum((self.weights * shares).sum(where=slack), tiny)
         left = jnp.maximum(total - self.weights.sum(where=potential < cap), tiny)
-        return first + divide(jnp.log(left) - jnp.log(held), beta)
+        return first + divide(log(left) - log(held), beta)
 
     def cap(self, potential: Array, beta: Array) -> Array:
         """Water-filling. Any other set of full lines gives too low a cap, which then climbs.
@@ -267,8 +267,8 @@ class Partial(NamedTuple):
 
     def proxdiv(self, scaling: Array, potential: Array, beta: Array) -> Array:
         scaling = jnp.minimum(scaling, jnp.finfo(scaling.dtype).max)
-        cap = self.cap(potential + jnp.log(scaling) / beta, beta)
-        return jnp.minimum(scaling, jnp.exp(beta * (cap - potential)))
+        cap = self.cap(potential + log(scaling) / beta, beta)
+        return jnp.minimum(scaling, exp(beta * (cap - potential)))
 
     def markdown(self, potential: Array, beta: Array) -> float:
         return 0.0
@@ -277,7 +277,7 @@ class Partial(NamedTuple):
         return (self.wanted(potential, sums, beta) * potential).sum()
 
     def demand(self, potential: Array, beta: Array) -> tuple[Array, float]:
-        return jnp.log(self.required), 0.0
+        return log(self.required), 0.0
 
     def saturation(self, beta: Array) -> Array:
         return jnp.full_like(beta, jnp.inf)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._costs.base import EntrywiseCost, Operator
-from jaxcouple._numerics import divide, inverse
+from jaxcouple._numerics import divide, exp, inverse, log
 from jaxcouple._problem.base import (
     Change,
     Dual,
@@ -57,11 +57,11 @@ class KL:
         return Offsets(jnp.ones_like(problem.p), jnp.ones_like(problem.q))
 
     def shifts(self, offsets: Offsets) -> Sides:
-        return Sides(jnp.log(offsets.row), jnp.log(offsets.col))
+        return Sides(log(offsets.row), log(offsets.col))
 
     def moved(self, offsets: Offsets, step: Change) -> Offsets:
-        u = offsets.row if step.row is None else offsets.row * jnp.exp(step.row)
-        return Offsets(u, offsets.col * jnp.exp(step.col))
+        u = offsets.row if step.row is None else offsets.row * exp(step.row)
+        return Offsets(u, offsets.col * exp(step.col))
 
     def row_shift(self, problem: Problem, top: Float[Array, " m"]) -> Float[Array, " m"]:
         return -top  # every row of K peaks at 1
@@ -78,7 +78,7 @@ class KL:
         return _EASY
 
     def unit_mass(self, beta: Array, mass: Array) -> tuple[Array, Array]:
-        return beta, -divide(jnp.log(mass), beta)
+        return beta, -divide(log(mass), beta)
 
 
 class KLDual(Dual):
@@ -155,8 +155,8 @@ class KLDual(Dual):
 
 def log_plan(dual: Dual, offsets: Offsets, mass: Array) -> Float[Array, "m n"]:
     """The logarithm of the plan at this mass, which never underflows."""
-    p, q = (jnp.log(jnp.where(weights > 0, weights, 1)) for weights in (dual.p, dual.q))
+    p, q = (log(jnp.where(weights > 0, weights, 1)) for weights in (dual.p, dual.q))
     rows, cols = KL().shifts(offsets)
     slack = cast(EntrywiseCost, dual.problem.cost).slack(dual.anchor, dual.beta)
-    entries = slack.shifted(rows + (p + jnp.log(mass)), cols + q).todense()
+    entries = slack.shifted(rows + (p + log(mass)), cols + q).todense()
     return jnp.where(entries > -jnp.inf, entries, -jnp.inf)

@@ -5,6 +5,8 @@ from typing import NamedTuple, Protocol, Self
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxcouple._numerics import log
+
 # Totals that differ by fewer roundings than this fit into each other.
 TOTALS_ROUNDINGS = 16
 
@@ -128,7 +130,7 @@ class Exact(NamedTuple):
         return (self.weights * potential).sum()
 
     def demand(self, potential: Array, beta: Array) -> tuple[Array, float]:
-        return jnp.log(self.weights.sum()), 0.0
+        return log(self.weights.sum()), 0.0
 
     def saturation(self, beta: Array) -> Array:
         return jnp.full_like(beta, jnp.inf)

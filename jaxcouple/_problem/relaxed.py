@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcouple._inputs import Values, as_array
-from jaxcouple._numerics import differentiated_as, divide
+from jaxcouple._numerics import differentiated_as, divide, exp, expm1, log
 from jaxcouple._problem.weights import Scaling
 
 # By dtype, the ρ/ε under which a potential's rounding, over ρ, would exceed the default tolerance.
@@ -113,13 +113,13 @@ class Penalised(NamedTuple):
         weights = jnp.where(real, self.weights, 1)
         least = 4 * jnp.finfo(sums.dtype).tiny * jnp.maximum(lax.stop_gradient(weights), 1)
         sums = jnp.where(sums < least, least, sums)
-        held = differentiated_as(jnp.log(divide(sums, weights)), jnp.log(sums) - jnp.log(weights))
+        held = differentiated_as(log(divide(sums, weights)), log(sums) - log(weights))
         exponent = ((resolved - price) * held - beta * (potential - self.level)) / resolved
         exponent = jnp.minimum(exponent, _log_limit(_MOST_GROWTH, beta))
         return jnp.where(real & ~self.hard, exponent, 0)
 
     def wanted(self, potential: Array, sums: Array, beta: Array) -> Array:
-        wanted = self.weights * jnp.exp(self._exponent(potential, sums, beta))
+        wanted = self.weights * exp(self._exponent(potential, sums, beta))
         return jnp.minimum(wanted, math.exp(_log_limit(_MOST_WANTED, beta)))
 
     def linearised(self, sums: Array, beta: Array) -> tuple[Array, Array]:
@@ -130,9 +130,9 @@ class Penalised(NamedTuple):
     def proxdiv(self, scaling: Array, potential: Array, beta: Array) -> Array:
         price, _ = self._prices(beta)
         scaling = jnp.minimum(scaling, jnp.finfo(scaling.dtype).max)
-        exponent = (price * jnp.log(scaling) - beta * (potential - self.level)) / (price + 1)
+        exponent = (price * log(scaling) - beta * (potential - self.level)) / (price + 1)
         exponent = jnp.minimum(exponent, _log_limit(_MOST_SCALING, beta))
-        return jnp.where(self.hard, scaling, jnp.exp(exponent))
+        return jnp.where(self.hard, scaling, exp(exponent))
 
     def markdown(self, potential: Array, beta: Array) -> Array:
         return jnp.where(self.hard, 0, divide(potential - self.level, self._prices(beta)[0] + 1))
@@ -140,8 +140,8 @@ class Penalised(NamedTuple):
     def value(self, potential: Array, sums: Array, beta: Array) -> Array:
         """⟨wanted, potential⟩ + ρ KL(wanted | weights), which is flat in `wanted`."""
         rho, exponent = divide(self._prices(beta)[0], beta), self._exponent(potential, sums, beta)
-        terms = jnp.exp(exponent) * (potential - self.level + rho * exponent)
-        return (self.weights * (terms - rho * jnp.expm1(exponent))).sum()
+        terms = exp(exponent) * (potential - self.level + rho * exponent)
+        return (self.weights * (terms - rho * expm1(exponent))).sum()
 
     def demand(self, potential: Array, beta: Array) -> tuple[Array, Array]:
         rate = beta / self._prices(beta)[0]

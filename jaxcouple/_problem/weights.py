@@ -7,7 +7,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
 from jaxcouple._inputs import Values
-from jaxcouple._numerics import divide, finite, held_where
+from jaxcouple._numerics import divide, finite, held_where, log
 from jaxcouple._problem.base import Regulariser
 from jaxcouple._problem.marginals import Exact, Marginal
 from jaxcouple._results import NO_FAULT, Status
@@ -138,4 +138,4 @@ def normalised(
 
 def log_size(p: Array, q: Array) -> Float[Array, ""]:
     """The log n of β = γ log n."""
-    return jnp.log(jnp.maximum(jnp.maximum((p > 0).sum(), (q > 0).sum()), 2).astype(p.dtype))
+    return log(jnp.maximum(jnp.maximum((p > 0).sum(), (q > 0).sum()), 2).astype(p.dtype))

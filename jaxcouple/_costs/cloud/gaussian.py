@@ -13,6 +13,7 @@ from jaxcouple._costs.base import ByCol, ByRow
 from jaxcouple._costs.cloud.blocks import Blocks
 from jaxcouple._costs.cloud.quadrature import Mesh
 from jaxcouple._loops import in_any_member
+from jaxcouple._numerics import exp, log
 
 T = TypeVar("T")
 
@@ -63,7 +64,7 @@ class OnMesh(NamedTuple):
         return visit(self, *vectors)
 
     def todense(self) -> Float[Array, "m n"]:
-        return self.left[:, None] * jnp.exp(self.mesh.exponents()) * self.right
+        return self.left[:, None] * exp(self.mesh.exponents()) * self.right
 
 
 class Gaussian(NamedTuple):
@@ -105,7 +106,7 @@ class Gaussian(NamedTuple):
     def scaled(self, y: Float[Array, " m"], x: Float[Array, " n"]) -> "Gaussian":
         fast = self.fast._replace(left=y * self.fast.left, right=self.fast.right * x)
         left, right = lax.stop_gradient((fast.left.sum(), fast.right.sum()))
-        lossy = jnp.log(left) + jnp.log(right) > headroom(left.dtype)
+        lossy = log(left) + log(right) > headroom(left.dtype)
         return Gaussian(self.served & ~lossy, fast, self.direct.scaled(y, x))
 
     def astype(self, dtype: DTypeLike) -> "Gaussian":

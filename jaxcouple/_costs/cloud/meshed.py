@@ -21,7 +21,7 @@ from jaxcouple._costs.cloud.cost import Cloud
 from jaxcouple._costs.cloud.gaussian import Gaussian, OnMesh, either, headroom
 from jaxcouple._costs.cloud.quadrature import Mesh
 from jaxcouple._costs.stored.matrix import matmul
-from jaxcouple._numerics import finite, held_where, inverse
+from jaxcouple._numerics import exp, finite, held_where, inverse, log
 from jaxcouple._sharding import row
 
 # The quadrature's share of the tolerance. It is spent twice, on the rows and on the columns.
@@ -54,12 +54,12 @@ def _aligned(x: Array, y: Array, p: Array, q: Array) -> tuple[Side, Side]:
         mean = first + matmul(weights, points - first)
         deviation = jnp.sqrt(matmul(weights, jnp.square(points - mean)))
         sizes, limits = jnp.stack([deviation, jnp.ptp(points, 0)]), jnp.finfo(points.dtype)
-        return mean, jnp.log(jnp.clip(sizes, limits.tiny, limits.max))
+        return mean, log(jnp.clip(sizes, limits.tiny, limits.max))
 
     (x_mean, x_sizes), (y_mean, y_sizes) = moments(x, p), moments(y, q)
     # Only as far as both sizes agree: points of little weight may lie far beyond the deviation.
     ratios = (y_sizes - x_sizes) / 2
-    stretch = jnp.clip(jnp.exp(jnp.clip(0, ratios.min(0), ratios.max(0))), 1 / _STRETCH, _STRETCH)
+    stretch = jnp.clip(exp(jnp.clip(0, ratios.min(0), ratios.max(0))), 1 / _STRETCH, _STRETCH)
     a, b, apart, rest = x - x_mean, y - y_mean, x_mean - y_mean, (1 - stretch) * (1 + stretch)
     rows = Side(a * stretch, (a * (rest * a + 2 * apart)).sum(1) + jnp.square(apart).sum())
     return rows, Side(b / stretch, -(b * (rest / stretch**2 * b + 2 * apart)).sum(1))
@@ -113,9 +113,9 @@ class Meshed(Cloud):
     def _softest(self, g: Float[Array, " n"]) -> tuple[Float[Array, " m"], Bool[Array, ""]]:
         """Each row's largest g − ‖x − y‖², or up to ε log n more; and whether all were found."""
         peak = finite(g.max())
-        sums = self.mesh(self.beta).dot(jnp.exp(self.beta * (g - peak)))
-        found = jnp.log(sums) > -headroom(g.dtype)
-        top = peak + jnp.log(jnp.where(found, jnp.minimum(sums, 1), 1)) / self.beta
+        sums = self.mesh(self.beta).dot(exp(self.beta * (g - peak)))
+        found = log(sums) > -headroom(g.dtype)
+        top = peak + log(jnp.where(found, jnp.minimum(sums, 1), 1)) / self.beta
         closed = ~self.cols.any()
         return jnp.where(closed, -jnp.inf, top), (found | ~self.rows).all() | closed | ~self.valid
 
@@ -150,7 +150,7 @@ class Meshed(Cloud):
 
         def scaling(excess: Array) -> Array:
             real = served & (excess + peak > -jnp.inf)
-            return jnp.where(real, jnp.exp(beta * jnp.where(real, excess, 0)), 0)
+            return jnp.where(real, exp(beta * jnp.where(real, excess, 0)), 0)
 
         # A failed solve closes every row, and its NaN must not reach the points' gradients.
         empty = peak == -jnp.inf

@@ -21,6 +21,7 @@ from jaxtyping import Array, Float, Int
 from jaxcouple._costs.cloud.blocks import in_blocks
 from jaxcouple._costs.stored.matrix import matmul
 from jaxcouple._loops import in_any_member, scan
+from jaxcouple._numerics import exp, log
 from jaxcouple._sharding import shards
 
 # By dimension, a tile's side. One tile then serves an ε of about a hundredth of the largest cost,
@@ -63,7 +64,7 @@ class Mesh:
         low, high = (a.min(0) + b.min(0)) / 2, (a.max(0) + b.max(0)) / 2
         deviation, period = lax.rsqrt(8 * held), math.pi * math.sqrt(2)
         # The first nodes that are left out lie (nodes + 1) spacings apart, just past both margins.
-        width, grade = (high - low) / deviation, jnp.sqrt(jnp.log(_BOUND * d / error))
+        width, grade = (high - low) / deviation, jnp.sqrt(log(_BOUND * d / error))
         tiles = jnp.ceil(((width + math.sqrt(8) * grade) * grade / period - 1) / _SIDE[d])
         fits = (tiles.prod() <= most) & (tiles * _SIDE[d] <= _LONGEST).all()
         nodes, width = jnp.where(fits, tiles, 1) * _SIDE[d], jnp.where(fits, width, 0)
@@ -71,7 +72,7 @@ class Mesh:
         grade = 2 * span / (width + jnp.sqrt(width**2 + 4 * math.sqrt(8) * span))
         spacing = period * deviation / grade
         x, y = ((z - (low + high) / 2) / spacing + (nodes - 1) / 2 for z in (x, y))
-        error = jnp.where(fits, _BOUND * jnp.exp(-(grade**2)).sum(), 0)
+        error = jnp.where(fits, _BOUND * exp(-(grade**2)).sum(), 0)
         tiles = jnp.where(fits, tiles, 0).astype(jnp.int32)
         return cls(x, y, 2 * beta * spacing**2, tiles, error, most)
 
@@ -96,8 +97,7 @@ def _factors(points: Float[Array, "k d"], first: Array, decay: Array) -> tuple[A
     """exp(−2β‖z − point‖²) on the tile from node `first`: along one axis, and along the others."""
     nodes = jnp.arange(_SIDE[len(decay)], dtype=points.dtype)[:, None]
     one, *others = (
-        jnp.exp(-decay[k] * jnp.square(points[:, k] - (first[k] + nodes)))
-        for k in range(len(decay))
+        exp(-decay[k] * jnp.square(points[:, k] - (first[k] + nodes))) for k in range(len(decay))
     )
     rest = jnp.ones_like(one[:1])
     for factor in others:

@@ -14,7 +14,7 @@ from jaxcouple._costs.moments import moments, pooled_deviation
 from jaxcouple._costs.stored.bitmask import Bitmask
 from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._loops import by_platform
-from jaxcouple._numerics import finite
+from jaxcouple._numerics import exp, finite
 from jaxcouple._sharding import shards
 
 # On CPU, a float64 `exp` on its own runs in a library kernel, three times faster than when it is
@@ -101,12 +101,12 @@ class Dense:
     def kernel(self, anchor: Anchor, beta: Array) -> Matrix:
         slack = self.slack(anchor, beta).entries
         if slack.dtype != jnp.float64 or slack.size < _LEAST_APART:
-            return Matrix(jnp.exp(slack))
+            return Matrix(exp(slack))
 
         def apart(slack: Array) -> Array:
-            return lax.cond(beta > 0, jnp.exp, jnp.exp, slack)  # nothing fuses across a `cond`
+            return lax.cond(beta > 0, exp, exp, slack)  # nothing fuses across a `cond`
 
-        return Matrix(by_platform(apart, jnp.exp, slack))
+        return Matrix(by_platform(apart, exp, slack))
 
     def inner(self, plan: Operator, anchor: Anchor | None = None) -> Float[Array, ""]:
         entries, mass = self.entries if anchor is None else -self._slack(anchor), plan.todense()

@@ -11,6 +11,7 @@ from jaxcouple._batching import batch_last
 from jaxcouple._costs.stored.stack import Stack
 from jaxcouple._linear.direct import eliminate
 from jaxcouple._loops import repeat
+from jaxcouple._numerics import exp
 from jaxcouple._problem.base import Offsets
 from jaxcouple._problem.kl import DAMPING
 from jaxcouple._solvers.driver import Solver, Stopping, run
@@ -39,7 +40,7 @@ class _TinyNewton(Solver[Balancing, Swept]):
         shares = Stack(over(1.0, state.rows)[:, None] * (kernel.entries * right))
         sums, ridge = right * state.cols, RIDGE * jnp.finfo(p.dtype).eps
         step = eliminate(shares.gram(p), (1 + ridge) * sums + DAMPING * state.error * q, q - sums)
-        v = state.v * jnp.exp(jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
+        v = state.v * exp(jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
         new = Swept.at(problem, problem.swept(v), state.steps + 1)
         return jax.tree.map(partial(jnp.where, state.unfinished(stop)), new, state)
 

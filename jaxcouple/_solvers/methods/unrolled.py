@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 
 from jaxcouple._costs.anchor import Anchor
 from jaxcouple._inputs import as_size
-from jaxcouple._numerics import finite
+from jaxcouple._numerics import finite, log
 from jaxcouple._problem.base import Problem, above_cap
 from jaxcouple._problem.start import Start
 from jaxcouple._results import Status, has_failed
@@ -46,7 +46,7 @@ def _balanced(problem: Problem, anchor: Anchor, failed: Array) -> Anchor:
     top = finite(lax.stop_gradient(problem.cost.top_slack(anchor)))
     anchor = anchor._replace(shift=jnp.where(failed, -jnp.inf, -top))
     sums = problem.cost.kernel(anchor, problem.beta).row_sums(problem.q)
-    shift = -top - jnp.log(jnp.where(sums > 0, sums, 1)) / problem.beta
+    shift = -top - log(jnp.where(sums > 0, sums, 1)) / problem.beta
     rows, (high, low) = problem.rows, above_cap(problem.rows, anchor.row)
     f = high + (low + shift)
     if rows.inequality is not None:

@@ -18,7 +18,7 @@ from jaxcouple._batching import Layout, only_where
 from jaxcouple._costs.stored.dense import Dense
 from jaxcouple._costs.stored.matrix import Matrix
 from jaxcouple._loops import branch, in_any_member, when
-from jaxcouple._numerics import finite
+from jaxcouple._numerics import exp, finite, log
 from jaxcouple._problem.base import Offsets, Problem
 from jaxcouple._problem.start import Checked, Warm
 from jaxcouple._results import NO_FAULT, Status
@@ -131,7 +131,7 @@ class Shortcut:
         """The row minima f, and exp(β(f − C)). Unlike `Dense.kernel`, this lets a NaN through."""
         cost = self.cost
         f = finite(-cost.values.max(1) if cost.negated and not cost.masks else cost.row_min())
-        return f, Matrix(jnp.exp(self.problem.beta * (f[:, None] - cost.entries)))
+        return f, Matrix(exp(self.problem.beta * (f[:, None] - cost.entries)))
 
     def balancing(self, kernel: Matrix) -> Balancing:
         """What the sweeps work on, and where they start."""
@@ -139,7 +139,7 @@ class Shortcut:
         if warm is None:
             return Balancing(kernel, p, q, jnp.ones_like(q))
         log_v = self.problem.beta * jnp.where(q > 0, finite(lax.stop_gradient(warm.g)), 0)
-        return Balancing(kernel, p, q, jnp.exp(jnp.clip(log_v, -FARTHEST_START, FARTHEST_START)))
+        return Balancing(kernel, p, q, exp(jnp.clip(log_v, -FARTHEST_START, FARTHEST_START)))
 
     def solution(
         self, f: Array, offsets: Offsets, steps: Int[Array, ""], status: Status
@@ -171,7 +171,7 @@ def _fall_back(
 ) -> Solved:
     """Go on from the sweeps if they are sound. Otherwise they are dropped, and not counted."""
     sound, f, v, steps = handover
-    g = jnp.log(jnp.where(sound & (problem.q > 0), v, 1)) / problem.beta
+    g = log(jnp.where(sound & (problem.q > 0), v, 1)) / problem.beta
     warm, spent = Warm(f, g, jnp.where(sound, problem.beta, 0)), jnp.where(sound, steps, 0)
     if checked.warm is not None:
         warm = jax.tree.map(partial(jnp.where, sound), warm, checked.warm)

@@ -5,7 +5,7 @@ from jax import lax
 
 from jaxcouple._batching import Layout
 from jaxcouple._loops import branch, in_any_member, when
-from jaxcouple._numerics import differentiated_as
+from jaxcouple._numerics import differentiated_as, log
 from jaxcouple._results import NO_FAULT, Status
 from jaxcouple._solvers.driver import Stopping
 from jaxcouple._solvers.methods.plain import fixed_sweeps, levelled, within_reach
@@ -23,7 +23,7 @@ def unrolled(shortcut: Shortcut, steps: int, stop: Stopping) -> Solved:
     offsets, largest = sweeps(balancing, steps)
     safe = within_reach(largest) & (checked.fault == NO_FAULT)
     if checked.warm is not None:  # which must not have been clipped
-        safe &= abs(jnp.log(balancing.v)).max() < FARTHEST_START - 1
+        safe &= abs(log(balancing.v)).max() < FARTHEST_START - 1
     unsafe = in_any_member(~safe | (stop.max_iter < steps))
 
     def tracked() -> Solution:
