@@ -54,16 +54,16 @@ def test_every_entry_is_within_the_bound_and_the_bound_is_not_idle(d):
         return jax.vmap(mesh.dot, 1, 1)(jnp.eye(len(y))), mesh.error, mesh.tiles.prod()
 
     shares, counts = [], set()
-    for beta in np.geomspace(1e-3, 300, 25):
+    for beta in np.geomspace(1e-3, 3e4, 34):
         for allowed in (1e-4, 1e-10):
             matrix, bound, tiles = entries(beta, allowed)
             exact = np.exp(-beta * cdist(x, y, "sqeuclidean"))
             if tiles > 0:
                 worst = np.abs(matrix / exact - 1)[exact > 1e-250].max()
                 assert worst <= bound + 1e-12 and bound <= allowed
-                shares.append(worst / (bound + 1e-12))
+                shares.append(worst / bound if bound > 1e-11 else 0)  # below, it is only rounding
             counts.add(int(tiles))
-    assert max(shares) > 0.05 and (d == 1 or max(counts) > 1) and (d < 3 or 0 in counts)
+    assert max(shares) > 0.05 and max(counts) > 1 and (d == 1 or 0 in counts)
 
 
 def solve(x=X, y=Y, p=P, q=Q, epsilon=0.05, tol=1e-5):
