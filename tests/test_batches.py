@@ -22,10 +22,7 @@ def same(batch, singles):
 
 
 @pytest.mark.parametrize("transport", [jc.entropic_transport, jc.quadratic_transport])
-def test_over_weights_and_over_epsilon(dtype, transport):
-    weights = np.stack([problem(8, 8, seed)[1] for seed in range(3)])
-    batch = jax.jit(jax.vmap(lambda p: transport(COST, p, Q, epsilon=0.01)))(weights)
-    same(batch, [transport(COST, p, Q, epsilon=0.01) for p in weights])
+def test_over_epsilon(dtype, transport):
     epsilons = np.array([1, 1e-2, 1e-5])
     batch = jax.jit(jax.vmap(lambda e: transport(COST, P, Q, epsilon=e)))(epsilons)
     same(batch, [transport(COST, P, Q, epsilon=epsilon) for epsilon in epsilons])

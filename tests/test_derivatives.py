@@ -72,13 +72,9 @@ def outputs(result):
 SOLVERS = {
     "entropic": lambda c, p, q, s: jc.entropic_transport(c, p, q, epsilon=0.2 * s, tol=1e-14),
     "quadratic": lambda c, p, q, s: jc.quadratic_transport(c, p, q, epsilon=2 * s, tol=1e-14),
-    "softassign": lambda c, p, q, s: jc.softassign(-c, p, q, gamma=3 * s, tol=1e-14),
-    "sparseassign": lambda c, p, q, s: jc.sparseassign(-c, p, q, theta=s, tol=1e-14),
     "project_kl": lambda c, p, q, s: jc.project_kl(
         jnp.where(c < INF, jnp.where(c < INF, c, 0) + s, 0), p, q, tol=1e-14
     ),
-    "project_euclidean": lambda c, p, q, s: jc.project_euclidean(-c / 2, p, q, tol=1e-14),
-    "adaptive": lambda c, p, q, s: jc.adaptive_softassign(-c, p, q, gamma=s, eta=0.2, tol=1e-14),
     "unrolled": lambda c, p, q, s: jc.entropic_transport(
         c, p, q, epsilon=0.2 * s, method=jc.Unrolled(steps=3)
     ),

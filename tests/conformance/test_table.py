@@ -74,12 +74,7 @@ COSTS = {
 
 @pytest.mark.parametrize(
     ("function", "kind"),
-    [
-        (function, kind)
-        for kind in (CLOUD, GRID)
-        for function in TABLE
-        if kind not in TABLE[function].costs
-    ],
+    [(function, kind) for kind in COSTS for function in TABLE if kind not in TABLE[function].costs],
 )
 def test_other_costs_are_refused(function, kind):
     row = TABLE[function]
