@@ -175,7 +175,8 @@ class Coupling(_Result):
         strength: The β or θ that was used: the one asked for, unless the dtype cannot resolve it.
         epsilon: The same as 1/β or 2/θ.
         error: (‖plan·1 − p‖₁ + ‖planᵀ·1 − q‖₁) / Σp, measured on `plan`. With a `Relaxed` or
-            `AtMost` side, the sums that its potential asks for stand in for its weights.
+            `AtMost` side, the sums that its potential asks for stand in for its weights, and the
+            mass that has to move stands in for Σp.
         iterations: Sweeps and Newton steps, over all stages.
         status: A value of `Status`.
 

@@ -30,6 +30,9 @@ class Quadratic:
     def _hard(self) -> bool:
         return False
 
+    def _required(self, total: Array) -> float:
+        return 0.0
+
     def _posed(self, weights: Array, scaling: Scaling) -> "Squared":
         return Squared(weights, jnp.where(self._valid(), self.rho, 1), scaling.level)
 
@@ -42,6 +45,9 @@ class Squared(NamedTuple):
     level: Array  # what scaling the problem to mass 1 has added to the potential
 
     hard, inequality, required = False, None, 0.0
+
+    def softened(self, factor: Array) -> "Squared":
+        return self._replace(level=self.level * factor)
 
     def wanted(self, potential: Array, sums: Array, beta: Array) -> Array:
         return self.weights * (1 - (potential - self.level) / self.rho)
@@ -62,7 +68,8 @@ class Squared(NamedTuple):
         return -jnp.log(self.proxdiv(jnp.ones_like(potential), potential, beta)) / beta
 
     def value(self, potential: Array, sums: Array, beta: Array) -> Array:
-        return (self.weights * (potential - (potential - self.level) ** 2 / (2 * self.rho))).sum()
+        height = potential - self.level
+        return (self.weights * (height - height**2 / (2 * self.rho))).sum()
 
     def demand(self, potential: Array, beta: Array) -> tuple[Array, Array]:
         whole = self.weights.sum()  # a floor of 1% of it keeps the logarithm finite

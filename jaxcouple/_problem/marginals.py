@@ -45,7 +45,7 @@ class Marginal(Protocol):
         """The same in the log domain: how far under the potential that would meet the weights."""
 
     def value(self, potential: Array, sums: Array, beta: Array) -> Float[Array, ""]:
-        """Its term in the dual value."""
+        """Its term in the dual value, with the potential counted from its `Scaling.level`."""
 
     def demand(self, potential: Array, beta: Array) -> tuple[Array | float, Array | float]:
         """The log of the total that is asked for, and how fast it falls as all potentials rise."""
