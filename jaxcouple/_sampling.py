@@ -40,7 +40,7 @@ def sample(
     """
     count = None if count is None else as_size("count", count, least=0)
     if not isinstance(plan, Plan):
-        matrix, sound = as_matrix("plan", plan), jnp.asarray(False)
+        matrix, sound = as_matrix("plan", plan), jax.device_put(False)
         return _sample(Matrix(matrix), sound, as_key(key), count=count, shape=matrix.shape)
     if len(plan.shape) > 2:
         raise ValueError(f"plan has shape {plan.shape}; for a batch, use jax.vmap.")

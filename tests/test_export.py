@@ -14,7 +14,6 @@ from tests.stored.write import X, Y
 from tests.test_settings import inner_product
 from tests.test_sharding import outputs, start
 
-pytest.importorskip("flatbuffers", reason="JAX serialises with it")
 pytestmark = pytest.mark.usefixtures("float32")
 
 

@@ -75,9 +75,7 @@ def test_the_list_is_complete():
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_a_call_on_device_arrays(name, request):
-    if name == "sample":
-        request.applymarker(pytest.mark.xfail(strict=True, reason="it sends a flag of its own"))
+def test_a_call_on_device_arrays(name):
     on = OnDevice()
     with jax.transfer_guard("disallow"):
         result = CALLS[name](on)
