@@ -37,16 +37,18 @@ PROBLEMS = (
 )
 # The transformations that those problems are traced under.
 TRACED = (
-    "core mode argument",
+    "mode=grad solver layout marginal_kind argument",
     "mode=grad function argument",
     "mode=vmap function argument",
+    "mode=jvp core argument",
+    "mode=grad_of_grad core argument",
+    "mode=grad_of_vmap core argument",
+    "mode=vmap layout argument",
+    "core layout mode",
     "function mode",
-    "mode=grad solver layout marginal_kind argument",
-    "mode=vmap solver layout argument",
     "size mode",
     "method mode",
     "marginal_kind mode",
-    "core layout mode",
     "problem",
 )
 TRACED_IN_CI = (
