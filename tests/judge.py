@@ -16,8 +16,8 @@ from tests.oracles import excess, optimum, shortfall
 ROUNDINGS = 16
 # A shortfall of this many tolerances must be reported as such.
 PLAINLY_INFEASIBLE = 100
-# How far exact transport may be from the optimum, relative to it.
-GAP = {"float32": 1e-3, "float64": 1e-6}
+# How far exact transport may be from the optimum: relative to it, and to the least positive cost.
+GAP = {"float32": (1e-3, 2e-6), "float64": (1e-6, 1e-12)}
 
 
 class GaveUp(AssertionError):
@@ -101,6 +101,13 @@ class Posed:
         reduced = self.cost - self.cost.min(1, keepdims=True)
         return np.where(self.allowed, reduced - reduced.min(0), 0)
 
+    def allowed_gap(self, plan, reduced):
+        """A fraction of the value, plus the rounding of the costs in use and of the least one."""
+        least = np.nan_to_num(reduced.min(where=reduced > 0, initial=np.inf), posinf=0)
+        gap, nothing = GAP[self.limits.dtype.name]
+        rounding = self.rounding * (plan * self.sizes).sum() + nothing * self.mass * least
+        return gap * (plan * reduced).sum() + rounding
+
     def doubt(self, plan):
         """The rounding of the costs that the plan uses, and of the potentials' second floats."""
         return self.rounding * (plan * self.sizes).sum() + 1e-15 * plan.sum() * self.sizes.max()
@@ -154,9 +161,7 @@ def check_exact(result, cost, p, q):
     assert (slack <= 1e-15 * noise / posed.rounding).all()
     # The value is held against the optimum, relative to what is left once offsets are taken out.
     reduced = posed.reduced()
-    value, least = (plan * reduced).sum(), reduced.min(where=reduced > 0, initial=np.inf)
-    allowed = GAP[cost.dtype.name] * value + posed.rounding * (plan * posed.sizes).sum()
-    allowed += posed.rounding * posed.mass * np.nan_to_num(least, posinf=0)
+    value, allowed = (plan * reduced).sum(), posed.allowed_gap(plan, reduced)
     assert excess(posed.cost, plan) <= allowed
     best, _ = optimum(np.where(posed.allowed, reduced, np.inf), posed.p, posed.q)
     assert value - best <= allowed

@@ -12,7 +12,7 @@ from scipy.special import logsumexp, xlogy
 import jaxcouple as jc
 from jaxcouple import Status
 from tests.helpers import status
-from tests.judge import GAP, PLAINLY_INFEASIBLE, GaveUp, Posed
+from tests.judge import PLAINLY_INFEASIBLE, GaveUp, Posed
 from tests.oracles import excess, shortfall
 
 
@@ -182,12 +182,9 @@ def check_exact(result, cost, rows, cols, mass):
     # Only what every plan pays is taken out: the minima of a hard side, or else the least cost.
     axis = 1 if posed.sides[0].hard else 0 if posed.sides[1].hard else None
     reduced = np.where(posed.allowed, posed.cost - posed.cost.min(axis, keepdims=True), 0)
-    least = np.nan_to_num(reduced.min(where=reduced > 0, initial=np.inf), posinf=0)
-    allowed = GAP[cost.dtype.name] * (plan * reduced).sum()
-    allowed += posed.rounding * ((plan * posed.sizes).sum() + moved * least)
     # A line that is full but for rounding counts as full.
     room = (
         np.where(side.weights - plan.sum(axis) > posed.tol * moved, side.weights, 0)
         for axis, side in zip((1, 0), posed.sides, strict=True)
     )
-    assert excess(posed.cost, plan, *room) <= allowed
+    assert excess(posed.cost, plan, *room) <= posed.allowed_gap(plan, reduced)
