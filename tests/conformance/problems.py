@@ -294,6 +294,7 @@ def values(problem, seed=0):
         given["init"] = _init(problem)
     if "tol" in row.controls:
         tol = 1e-2 if row.result == "Matching" else 1e-5 if problem.dtype == "float32" else 1e-9
+        tol *= 100 if problem.function == "exact_transport" else 1  # the gap has a higher floor
         given |= {"tol": tol, "max_iter": 5000}
     main = next(iter(given))
     given[main] = jax.tree.map(lambda array: array.astype(problem.dtype), given[main])
@@ -331,12 +332,12 @@ def _pairs(formula, x, y):
     return jax.vmap(jax.vmap(formula, (None, 0)), (0, None))(x, y)
 
 
-def _graph(matrix, form, dtype, as_dense):
+def _graph(matrix, form, as_dense):
     """The matrix without a few of its entries, in a sparse format."""
     m, n = matrix.shape
     kept = np.add.outer(np.arange(m), np.arange(n)) % 80 == 0 if m > 100 else np.eye(m, n) == 0
     if form == "SciPy":
-        matrix = np.random.default_rng(0).uniform(0.1, 1, (m, n)).astype(dtype)
+        matrix = np.random.default_rng(0).uniform(0.1, 1, (m, n)).astype(matrix.dtype)
         return np.where(kept, matrix, 0) if as_dense else scipy.sparse.csr_array(kept * matrix)
     if as_dense:
         return jnp.where(kept, matrix, 0)
@@ -364,7 +365,7 @@ def costs(problem, given, as_dense=False):
         return [_pairs(metric("sqeuclidean"), nodes, nodes)]
     matrices = [given.pop(name) for name in problem.row.inputs]
     if problem.cost == SPARSE:
-        return [_graph(matrix, problem.form, problem.dtype, as_dense) for matrix in matrices]
+        return [_graph(matrix, problem.form, as_dense) for matrix in matrices]
     return matrices
 
 
