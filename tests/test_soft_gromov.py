@@ -81,6 +81,56 @@ def test_partial(mass, epsilon):
     close(result.objective, value)
 
 
+@pytest.mark.parametrize(("rows", "cols"), [(1e4, 20), (20, 1e4), (1e12, 20), (20, 1e12)])
+def test_idle_capacities_do_not_change_the_plan(rows, cols):
+    expected = result_of("partial", *ARGS[:3], 20 * P, 20 * Q, 0.9, 0.05).check().plan
+    result = result_of("partial", *ARGS[:3], rows * P, cols * Q, 0.9, 0.05)
+    close(result.check().plan, expected, 1e-8)
+    close(result.plan.sum(), 0.9, 1e-8)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_against_idle_capacities_each_point_takes_its_softmax(transposed):
+    for capacity in (1e4, 1e12):
+        sides = [(A, jc.AtMost(capacity * P)), (B, Q)]
+        (a, p), (b, q) = sides[::-1] if transposed else sides
+        plan = np.asarray(jc.gromov_wasserstein(a, b, p, q, epsilon=0.05).check().plan)
+        plan, pairs = plan.T if transposed else plan, (A[:, None, :, None] - B[:, None]) ** 2
+        slope = np.einsum("ijkl,kl", pairs, plan) + np.einsum("klij,kl", pairs, plan)
+        kernel = P[:, None] * np.exp(-slope / 0.05)
+        close(plan, Q * kernel / kernel.sum(0), 1e-8)
+
+
+@pytest.mark.parametrize("mass", [1e-9, 1e-12, 1e-30])
+def test_a_sliver_of_mass_follows_the_features_alone(mass):
+    """The quadratic term's slope is proportional to the mass."""
+    kernel = np.outer(P, Q) * np.exp(-(1 - ALPHA) * FEATURES / 0.05)
+    plan = result_of("partial", *ARGS[:5], mass, 0.05).check().plan
+    close(plan / mass, kernel / kernel.sum(), 1e-8)
+
+
+def block_graph(rng, size, communities):
+    labels = np.arange(size) * communities // size
+    odds = np.where(labels[:, None] == labels, 0.85, 0.05)
+    edges = np.triu(rng.random((size, size)) < odds, 1)
+    return 1.0 * (edges + edges.T)
+
+
+# On the last four, undamped Newton steps jump back and forth across the fixed point.
+@pytest.mark.parametrize(
+    ("seed", "mass"), [*((k, 0.99) for k in range(8)), (53, 0.99), (28, 0.9), (1, 0.5), (12, 0.5)]
+)
+def test_partial_matching_of_block_graphs_converges(seed, mass):
+    rng = np.random.default_rng(seed)
+    a, b = block_graph(rng, 30, 2), block_graph(rng, 36, 3)
+    sides = jc.AtMost(), jc.AtMost()
+    result = jc.gromov_wasserstein(a, b, *sides, mass=mass, epsilon=1e-3, max_iter=300)
+    plan, f, g = map(np.asarray, (result.check().plan, result.row_potential, result.col_potential))
+    slope = 2 * ((a @ plan.sum(1))[:, None] + b @ plan.sum(0) - 2 * a @ plan @ b)
+    close(plan, np.exp((f[:, None] + g - slope) / 1e-3) / (30 * 36), 1e-8)
+    close(plan.sum(), mass, 1e-8)
+
+
 def test_semi_relaxed_in_float32_at_a_small_epsilon(float32):
     a, b, free = np.float32(A), np.float32(B), jc.Relaxed(Q, rho=0.0)
     result = jc.gromov_wasserstein(a, b, P, free, epsilon=2e-3, feature_cost=FEATURES, alpha=ALPHA)

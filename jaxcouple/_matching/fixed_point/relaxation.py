@@ -16,7 +16,7 @@ from jaxcouple._matching.fixed_point import curvature
 from jaxcouple._matching.fixed_point.curvature import Curvature, Limits
 from jaxcouple._matching.fixed_point.precise import Split, precise_gradient
 from jaxcouple._matching.fixed_point.soft_sides import Response, SoftCurvature, SplitScore
-from jaxcouple._matching.fixed_point.trust import Trust
+from jaxcouple._matching.fixed_point.trust import Damping, Trust
 from jaxcouple._matching.loop import Iterate, Move, Stepper
 from jaxcouple._matching.problem.graphs import Graphs
 from jaxcouple._matching.problem.polytope import Polytope
@@ -62,6 +62,7 @@ class State(NamedTuple):
     accuracy: Float[Array, ""]  # the tolerance of the next direction
     newton: Bool[Array, ""]  # whether Newton's step is to replace the plain one
     trust: Trust
+    damping: Damping
     stall: Stall
     status: Int[Array, ""]
 
@@ -84,6 +85,20 @@ class State(NamedTuple):
 
 def _accuracy(error: Array, tol: Array) -> Array:
     return jnp.maximum(_INEXACT * error, _TIGHTEST * tol)
+
+
+def moving_mass(polytope: Polytope, plan: Array) -> Float[Array, ""]:
+    """What the error is relative to: the mass that has to move, or 1 if there is none.
+
+    Where the marginals leave the total free, it is the smaller of their totals, or the plan's total
+    if that is larger.
+    """
+    if polytope.soft is None:
+        return polytope.mass()
+    rows, cols, total = polytope.soft
+    free = rows._required(total) + cols._required(total) == 0
+    total = jnp.where(free, jnp.maximum(total, plan.sum()), total)
+    return jnp.where(total > 0, total, 1)
 
 
 @dataclass(frozen=True)
@@ -111,6 +126,7 @@ class Relaxation(Stepper):
             accuracy=_accuracy(zero if warm else zero + _COLD, tol),
             newton=no,
             trust=Trust.at(plan),
+            damping=Damping.at(plan),
             stall=Stall.at(zero + jnp.inf),
             status=jnp.int32(Status.MAX_ITER),
         )
@@ -147,7 +163,7 @@ class Relaxation(Stepper):
     def _rounding(self, move: Move) -> Array:
         """The error that the rounding of a plain gradient can cause."""
         plan, gradient, *_ = move.start
-        typical = (plan * jnp.abs(gradient)).sum() / move.polytope.mass()
+        typical = (plan * jnp.abs(gradient)).sum() / moving_mass(move.polytope, plan)
         if self.cancelled is not None:
             typical += self.cancelled
         return jnp.finfo(plan.dtype).eps * self.beta * typical
@@ -157,7 +173,8 @@ class Relaxation(Stepper):
         response = self._response(polytope, state, plan + move.delta)
         wanted = Sides(polytope.p, polytope.q) if response is None else response.wanted
         marginals = distance(Sides(plan.sum(1), plan.sum(0)), wanted)
-        error = jnp.maximum(move.share(), marginals / polytope.mass())
+        mass = moving_mass(polytope, plan)
+        error = jnp.maximum(jnp.abs(move.delta).sum(), marginals) / mass
         eps, rounding = jnp.finfo(error.dtype).eps, self._rounding(move)
         stall = state.stall.after(error, _NOISE * (eps + _LEFT * rounding))
         blurred = (rounding > _COUNTS * tol) & (error < jnp.maximum(_SHOWS * rounding, tol))
@@ -179,6 +196,7 @@ class Relaxation(Stepper):
             accuracy=_accuracy(jnp.where(newton, _FORCING * error, error), tol),
             newton=newton,
             trust=state.trust.judged(size * error),
+            damping=state.damping.judged(move.delta / mass, error, state.error),
             stall=stall,
             status=status,
         )
@@ -215,16 +233,28 @@ class Relaxation(Stepper):
             margin=jnp.where(probing, jnp.sqrt(tol + jnp.finfo(tol.dtype).eps), 0),
             probing=probing,
         )
-        push = jnp.where(probing, move.polytope.mass() * noise, move.delta)
+        mass = moving_mass(move.polytope, move.start.plan)
+        push = jnp.where(probing, mass * noise, move.delta)
         step = curvature.solve(here, here.exponent(push), limits)
 
-        saddle = probing & step.cut
+        # At a vertex, the solve can overflow in float32. The plain step is then kept.
+        usable = jnp.isfinite(step.change.sum() + step.length)
+        saddle = probing & step.cut & usable
         moving = state.newton | (saddle & (move.start.steps < self.max_iter))
-        plan = jnp.where(moving, jnp.maximum(direction + step.change, 0), plain.plan)
+        plan = jnp.where(moving & usable, jnp.maximum(direction + step.change, 0), plain.plan)
+        extra, plain_move = (plan - plain.plan) / mass, (plain.plan - move.start.plan) / mass
+        fraction = jnp.where(probing, 1, state.damping.fraction(extra, plain_move))
+        plan = jnp.where(fraction < 1, plain.plan + fraction * mass * extra, plan)
+        # The error after a damped step says nothing about the trust region.
+        step = step._replace(length=jnp.where(usable & (fraction == 1), step.length, 0))
+        trust, damping = jax.tree.map(
+            lambda a, b: jnp.where(saddle, a, b),
+            (Trust.at(plan), Damping.at(plan)),
+            (state.trust.after(step), state.damping._replace(move=fraction * extra)),
+        )
         state = state._replace(
-            trust=jax.tree.map(
-                lambda a, b: jnp.where(saddle, a, b), Trust.at(plan), state.trust.after(step)
-            ),
+            trust=trust,
+            damping=damping,
             stall=Stall(jnp.where(saddle, jnp.inf, state.stall.best), state.stall.idle),
             status=jnp.where(saddle, Status.MAX_ITER, state.status).astype(jnp.int32),
         )

@@ -13,7 +13,7 @@ from jaxcouple._arguments import KL_METHODS, KLMethod
 from jaxcouple._inputs import as_array, as_max_iter, as_method, as_tol, check_init
 from jaxcouple._matching.fixed_point import curvature
 from jaxcouple._matching.fixed_point.curvature import Curvature, Limits
-from jaxcouple._matching.fixed_point.relaxation import Relaxation
+from jaxcouple._matching.fixed_point.relaxation import Relaxation, moving_mass
 from jaxcouple._matching.loop import ascend
 from jaxcouple._matching.problem.graphs import Graphs
 from jaxcouple._matching.problem.polytope import Polytope
@@ -84,7 +84,7 @@ def fixed_point(
     graphs, start = graphs.inspected(), polytope.start(init)
     cancelled = None
     if graphs.margins is not None:
-        cancelled = (start * abs(graphs.of_sums(start))).sum() / polytope.mass()
+        cancelled = (start * abs(graphs.of_sums(start))).sum() / moving_mass(polytope, start)
     stepper = Relaxation(beta, method, budget, cancelled)
     state = stepper.prepare(polytope, start, warm=init is not None, tol=tol)
     end = ascend(graphs, polytope, stepper, start, state, tol, jnp.inf)

@@ -19,6 +19,10 @@ _UNFAITHFUL = 0.2
 _LEAST = 2.0
 # A step of this share of the radius is a journey, where a shorter one only corrects the last.
 _LONG = 0.25
+# A step has overshot if the error stays, and the residual points back at it with this cosine.
+_BACKWARD = 0.5
+# After any other step the limit may grow by this factor. With 2, it could cycle with the halving.
+_RECOVERY = 1.5
 
 
 class Trust(NamedTuple):
@@ -57,3 +61,32 @@ class Trust(NamedTuple):
         heading = jnp.where(long, step.change, self.heading)
         radius = jnp.where(back, step.length / 2, self.radius)
         return Trust(radius, jnp.where(back, 0, step.length), heading)
+
+
+class Damping(NamedTuple):
+    """A bound on how far Newton's step moves the plan from where the plain step would put it.
+
+    The trust region bounds only the distance from the softassign. Near a vertex the softassign
+    hardly responds to the plan, so Newton's step goes to the softassign itself. It can then jump
+    between two vertices for ever, with the fixed point in between.
+    """
+
+    limit: Float[Array, ""]  # in the Frobenius norm; inf until a step overshoots
+    move: Float[Array, "m n"]  # what Newton added to the last plain step, or 0
+
+    @classmethod
+    def at(cls, plan: Array) -> Self:
+        return cls(jnp.full((), jnp.inf, plan.dtype), jnp.zeros_like(plan))
+
+    def judged(self, delta: Array, error: Array, previous: Array) -> "Damping":
+        """Given the residual and the error that the last step left, and the error before it."""
+        length = jnp.linalg.norm(self.move)
+        back = (delta * self.move).sum() < -_BACKWARD * length * jnp.linalg.norm(delta)
+        overshot = back & (error > _SHRINKING * previous)
+        limit = jnp.where(overshot, length / 2, jnp.maximum(self.limit, _RECOVERY * length))
+        return Damping(limit, jnp.zeros_like(self.move))
+
+    def fraction(self, move: Array, plain: Array) -> Float[Array, ""]:
+        """How much of this move to add to the plain step. It may always double that step."""
+        length, limit = jnp.linalg.norm(move), jnp.maximum(self.limit, jnp.linalg.norm(plain))
+        return jnp.where(length > limit, limit / length, 1)
