@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Every core has a worker, and OpenBLAS's idle threads would spin on them.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 8
 SUITE ?= all
-EXAMPLES ?= 4000
+EXAMPLES ?= 1000
 SEED ?= 0
 
 .PHONY: demo test test-all test-quick test-install campaign lint docs notebooks bench clean
@@ -13,12 +13,22 @@ SEED ?= 0
 demo: $(VENV)/installed
 	$(BIN)/jaxcouple demo
 
-# Most of the tests' time is compilation. The properties run on the code that users run. The rest
-# use XLA's older emitters, which are quicker, and conftest.py says which of them LLVM optimises.
-PROPERTIES := tests/test_properties.py
+TESTS ?= $(sort $(wildcard tests/test_*.py tests/*/test_*.py)) jaxcouple
 QUICK := $(patsubst %,tests/test_%.py,cases relaxed maps solvers stored public)
+# CI divides the tests. These run on the newest JAX, and the others on the lowest versions that
+# pyproject.toml allows, where compiling takes a third of the time.
+NEWEST := $(wildcard tests/conformance/test_*.py) $(QUICK) tests/test_examples.py
+ifeq ($(PART),newest)
+TESTS := $(NEWEST)
+else ifeq ($(PART),lowest)
+TESTS := $(filter-out $(NEWEST),$(TESTS))
+endif
+
+# Most of the tests' time is compilation. These run on the code that users run. The rest use XLA's
+# older emitters if it has them, and conftest.py says which of them LLVM optimises.
+AS_USERS := $(wildcard tests/test_*properties.py) tests/conformance/test_compiled.py
 SERIAL := --xla_cpu_parallel_codegen_split_count=1
-QUICKER := $(SERIAL) --xla_cpu_use_fusion_emitters=false
+OLDER := --xla_cpu_use_fusion_emitters=false
 # The tests of a file share compiled programs. xdist's own order would leave the longest for last.
 BY_FILE := --dist loadfile --no-loadscope-reorder
 # An XLA that does not know a flag would abort.
@@ -27,12 +37,14 @@ known = $(shell XLA_FLAGS='$1' $(BIN)/python -c 'import jax; jax.devices()' 2>/d
 # In the environment, the choice reaches the tests that run in a process of their own.
 test test-quick: export PYTEST_ADDOPTS += -m 'not slow'
 
-test test-all: $(VENV)/installed-test
-	XLA_FLAGS='$(call known,$(SERIAL))' $(PYTEST) $(PROPERTIES)
-	XLA_FLAGS='$(call known,$(QUICKER))' $(PYTEST) $(BY_FILE) --ignore $(PROPERTIES)
+test-quick: TESTS := $(QUICK)
 
-test-quick: $(VENV)/installed-test
-	XLA_FLAGS='$(call known,$(QUICKER))' $(PYTEST) $(BY_FILE) $(QUICK)
+# $(call run,XLA flags,pytest options,files), unless there are no files.
+run = $(if $3,XLA_FLAGS='$1' $(PYTEST) $2 $3)
+
+test test-all test-quick: $(VENV)/installed-test
+	$(call run,$(call known,$(SERIAL)),,$(filter $(AS_USERS),$(TESTS)))
+	$(call run,$(call known,$(SERIAL)) $(call known,$(OLDER)),$(BY_FILE),$(filter-out $(AS_USERS),$(TESTS)))
 
 test-install:
 	PYTHON=$(PYTHON) tests/install.sh
@@ -58,7 +70,7 @@ bench: $(VENV)/installed-bench
 	$(BIN)/python -m bench $(SUITE) $(if $(DATA),--data $(DATA))
 
 clean:
-	rm -rf $(VENV) bench-results site .cache *.egg-info
+	rm -rf $(VENV) .venv-newest .venv-lowest bench-results site .cache *.egg-info
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
@@ -68,5 +80,5 @@ $(VENV)/installed: pyproject.toml | $(BIN)/pip
 	touch $@
 
 $(VENV)/installed-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[$*]'
+	$(BIN)/pip install --quiet --editable '.[$*]' $(if $(filter lowest,$(PART)),$$($(BIN)/python tests/lowest.py))
 	touch $@

@@ -41,7 +41,7 @@ def relative_gap(
     gap = np.vdot(plan, cost) - f @ p[rows] - g @ q[cols]
     cost -= cost.min(1, keepdims=True)
     cost -= cost.min(0)
-    return abs(gap) / max(np.vdot(plan, cost), 1e-3 * p.sum() * np.median(cost[cost > 0]))
+    return abs(gap) / np.vdot(plan, cost)
 
 
 def _certified(source: Source, answer: tuple) -> float:

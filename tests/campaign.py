@@ -19,7 +19,7 @@ import numpy as np
 from tests import test_properties as hard
 from tests import test_soft_properties as soft
 from tests.judge import GaveUp
-from tests.strategies import SHAPE, drawn
+from tests.strategies import SHAPE, at_random
 
 HARD = {
     "entropic_transport": SHAPE,
@@ -38,7 +38,6 @@ HARD = {
     "sinkhorn_divergence": SHAPE,
     "assign": SHAPE,
 }
-SOFT = "entropic_transport", "quadratic_transport", "exact_transport"
 
 
 class Law(NamedTuple):
@@ -52,19 +51,12 @@ def laws():
     for name, shape in HARD.items():
         test = getattr(hard, f"test_{name}")
         yield Law(name, "weights-weights", test.hypothesis.inner_test, shape)
-    for name in SOFT:
-        test = getattr(soft, f"test_{name}")
-        (choices,) = (mark.args[1] for mark in test.pytestmark if mark.name == "parametrize")
-        for kinds in choices:
-            yield Law(name, kinds, partial(test.hypothesis.inner_test, kinds=kinds))
+    for name, kinds in soft.LAWS:
+        yield Law(name, kinds, partial(soft.check, name, kinds))
 
 
 def outcome(law, dtype, rng):
-    def one(choices):
-        choices = choices if isinstance(choices, range) else list(choices)
-        return choices[rng.integers(len(choices))]
-
-    recipe = drawn(one, law.shape)
+    recipe = at_random(rng, law.shape)
     try:
         law.check(dtype=np.dtype(dtype), recipe=recipe)
     except AssertionError as failure:

@@ -76,4 +76,44 @@ FAULTS = [
     Recipe(25181, 22, 22, "product", "uneven", "uneven", "blocks", strength=-5, imbalance=-4),
 ]
 
-SOFT_FAULTS = []
+# The same for entropic transport with soft sides, in float32.
+SOFT_FAULTS = [
+    # Relaxed rows with huge offsets are cut off at first, and the columns have to travel to them.
+    (
+        "Relaxed-hard",
+        Recipe(
+            59584, 17, 21, "ties", "counts", "uneven", "few", "lines", 9, 0, 0, mass=-1, room=-2
+        ),
+    ),
+    # A row that weighs next to nothing has to grow by more than e⁶⁰.
+    (
+        "Relaxed-hard",
+        Recipe(25410, 5, 10, "constant", "tiny", "even", "few", "far clusters", 3, 10, -6, price=5),
+    ),
+    # A light row must not be masked by the total of vast capacities.
+    (
+        "AtMost-weights",
+        Recipe(40608, 18, 28, "ties", "tiny", "tiny", "triangle", strength=-6, mass=7, idle=10),
+    ),
+    # ε² underflows.
+    ("AtMost-weights", Recipe(14011, 7, 22, "product", "wide", "counts", strength=20, room=6)),
+    # The potentials times the capacities overflow.
+    (
+        "AtMost-AtMost-mass",
+        Recipe(
+            1855,
+            10,
+            14,
+            "constant",
+            "wide",
+            "tiny",
+            "blocks",
+            scale=14,
+            strength=16,
+            mass=-3,
+            imbalance=-13,
+            idle=6,
+            sliver=-10,
+        ),
+    ),
+]

@@ -182,6 +182,16 @@ def drawn(one, shape=SHAPE, least=1):
     )
 
 
+def at_random(rng, shape=SHAPE):
+    """A recipe from a NumPy generator."""
+
+    def one(choices):
+        choices = choices if isinstance(choices, range) else list(choices)
+        return choices[rng.integers(len(choices))]
+
+    return drawn(one, shape)
+
+
 @st.composite
 def recipes(draw, shape=SHAPE, least=1):
     def one(choices):

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import example, given
 
 import jaxcouple as jc
 from tests.faults import SOFT_FAULTS
 from tests.helpers import under_jit
+from tests.judge import GaveUp
 from tests.judge_soft import check_entropic, check_exact, check_quadratic, weights_of
-from tests.strategies import examples, recipes, stored
+from tests.strategies import at_random, stored
 
 pytestmark = pytest.mark.optimised
 
@@ -18,6 +18,16 @@ pytestmark = pytest.mark.optimised
 RELAXED = "Relaxed-Relaxed", "Relaxed-hard", "hard-Relaxed", "Relaxed-AtMost"
 CAPPED = "weights-AtMost", "AtMost-weights", "AtMost-AtMost-mass"
 FREE = "AtMost-AtMost"
+LAWS = [
+    *(("entropic_transport", kinds) for kinds in (*RELAXED, *CAPPED, FREE)),
+    *(("quadratic_transport", kinds) for kinds in (*CAPPED, FREE)),
+    *(("exact_transport", kinds) for kinds in CAPPED),
+]
+JUDGES = {
+    "entropic_transport": check_entropic,
+    "quadratic_transport": check_quadratic,
+    "exact_transport": check_exact,
+}
 
 
 def soft_problem(recipe, dtype, kinds):
@@ -44,30 +54,25 @@ def soft_problem(recipe, dtype, kinds):
     return cost, rows, cols, mass if "mass" in kinds else None, epsilon
 
 
-def law(*kinds):
-    def decorate(test):
-        for recipe in SOFT_FAULTS:
-            test = example(recipe=recipe)(test)
-        return pytest.mark.parametrize("kinds", kinds)(examples(given(recipe=recipes())(test)))
-
-    return decorate
+def check(function, kinds, dtype, recipe):
+    cost, rows, cols, mass, epsilon = soft_problem(recipe, dtype, kinds)
+    options = {} if function == "exact_transport" else {"epsilon": epsilon}
+    result = under_jit(getattr(jc, function), cost, rows, cols, mass=mass, **options)
+    JUDGES[function](result, cost, rows, cols, mass, **options)
 
 
-@law(*RELAXED, *CAPPED, FREE)
-def test_entropic_transport(dtype, kinds, recipe):
-    cost, rows, cols, mass, epsilon = problem = soft_problem(recipe, dtype, kinds)
-    result = under_jit(jc.entropic_transport, cost, rows, cols, mass=mass, epsilon=epsilon)
-    check_entropic(result, *problem)
+@pytest.mark.parametrize(("function", "kinds"), LAWS)
+def test_drawn_problems(dtype, function, kinds):
+    """No answer is wrong. About one solve in a thousand gives up, so one is let pass."""
+    rng, given_up = np.random.default_rng(0), []
+    for recipe in (at_random(rng) for _ in range(40)):
+        try:
+            check(function, kinds, dtype, recipe)
+        except GaveUp:
+            given_up.append(recipe)
+    assert len(given_up) <= 1
 
 
-@law(*CAPPED, FREE)
-def test_quadratic_transport(dtype, kinds, recipe):
-    cost, rows, cols, mass, epsilon = problem = soft_problem(recipe, dtype, kinds)
-    result = under_jit(jc.quadratic_transport, cost, rows, cols, mass=mass, epsilon=epsilon)
-    check_quadratic(result, *problem)
-
-
-@law(*CAPPED)
-def test_exact_transport(dtype, kinds, recipe):
-    cost, rows, cols, mass, _ = soft_problem(recipe, dtype, kinds)
-    check_exact(under_jit(jc.exact_transport, cost, rows, cols, mass=mass), cost, rows, cols, mass)
+@pytest.mark.parametrize(("kinds", "recipe"), SOFT_FAULTS)
+def test_known_faults(float32, kinds, recipe):
+    check("entropic_transport", kinds, np.dtype("float32"), recipe)

@@ -20,7 +20,7 @@ from jaxcouple._matching.fixed_point.trust import Damping, Trust
 from jaxcouple._matching.loop import Iterate, Move, Stepper
 from jaxcouple._matching.problem.graphs import Graphs
 from jaxcouple._matching.problem.polytope import Polytope
-from jaxcouple._numerics import finite
+from jaxcouple._numerics import finite, log_precision
 from jaxcouple._problem.base import Offsets, Sides, distance
 from jaxcouple._problem.kl import KL
 from jaxcouple._problem.start import Warm
@@ -175,7 +175,7 @@ class Relaxation(Stepper):
         marginals = distance(Sides(plan.sum(1), plan.sum(0)), wanted)
         mass = moving_mass(polytope, plan)
         error = jnp.maximum(jnp.abs(move.delta).sum(), marginals) / mass
-        eps, rounding = jnp.finfo(error.dtype).eps, self._rounding(move)
+        eps, rounding = log_precision(self.beta), self._rounding(move)
         stall = state.stall.after(error, _NOISE * (eps + _LEFT * rounding))
         blurred = (rounding > _COUNTS * tol) & (error < jnp.maximum(_SHOWS * rounding, tol))
         unsure = blurred & ~state.precise
