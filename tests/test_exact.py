@@ -230,6 +230,15 @@ def test_large_costs_at_a_size_that_pivots_by_default(dtype):
         assert_best_assignment(result, cost, ones, ones, 130, gap_tol(dtype))
 
 
+@pytest.mark.parametrize(("seed", "change"), [(0, 1e-9), (1, 1e-7)])
+def test_the_same_points_with_nearly_the_same_weights(seed, change):
+    rng = np.random.default_rng(seed)
+    x, p = rng.normal(size=(130, 2)), rng.dirichlet(np.ones(130))
+    cost, q = ((x[:, None] - x) ** 2).sum(-1), p * (1 + change * rng.normal(size=130))
+    q /= q.sum()
+    close(solve(cost, p, q, max_iter=300).check().linear, ot.emd2(p, q, cost), atol=1e-13)
+
+
 def solve_capped(kind, cost, p, q, mass):
     p, q = (p if kind == "columns" else jc.AtMost(p)), (q if kind == "rows" else jc.AtMost(q))
     return jc.exact_transport(cost, p, q, mass=mass if kind == "mass" else None)

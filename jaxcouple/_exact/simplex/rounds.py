@@ -13,6 +13,7 @@ from jaxcouple._costs.stored.bitmask import Bitmask
 from jaxcouple._costs.stored.dense import Dense
 from jaxcouple._costs.stored.sparse import Sparse
 from jaxcouple._exact.path import Estimate
+from jaxcouple._exact.scale import FEASIBLE, gap_floor
 from jaxcouple._exact.simplex.basis import Arcs, Basis
 from jaxcouple._exact.simplex.pivots import optimised
 from jaxcouple._exact.simplex.sharpening import sharpened
@@ -97,6 +98,13 @@ class Simplex:
         ranks = jnp.where(slack < jnp.inf, -mass, jnp.inf)
         return Basis.spanning(listed, ranks, len(self.supply)).balanced(self.supply)
 
+    def _used_cost(self, basis: Basis) -> Float[Array, ""]:
+        """The largest cost of a pair that holds more mass than rounding."""
+        (tails, heads, costs), _, flow = basis
+        used = (costs < jnp.inf) & (flow > FEASIBLE[flow.dtype.name])
+        rows, cols = (jnp.where(used, x, 0) for x in (tails, heads - len(self.weights.row)))
+        return jnp.where(used, self.cost.entries[rows, cols], 0).max()
+
     def _pivoted(self, state: _Round, marks: Bitmask) -> _Round:
         (p, q), (f, g), eps = self.weights, self.base, jnp.finfo(self.epsilon.dtype).eps
         pairs = Sparse.of(self.cost.entries, marks, self.size, unused=jnp.inf)
@@ -115,7 +123,9 @@ class Simplex:
         value = basis.value() + (f * p).sum() + (g * q).sum()
         noise = _NO_COST * eps * ((jnp.abs(new.row) * p).sum() + (jnp.abs(new.col) * q).sum())
         feasible = basis.artificial() <= _NO_MASS * eps
-        optimal = feasible & (gap <= jnp.maximum(self.tolerance.gap(value), noise))
+        floor = gap_floor(self._used_cost(basis), self.tolerance.tol)
+        allowed = self.tolerance.gap(jnp.maximum(value, floor))
+        optimal = feasible & (gap <= jnp.maximum(allowed, noise))
         return _Round(
             basis=basis,
             potentials=new,
