@@ -44,7 +44,7 @@ def log_precision(like: Array) -> Array:
     scalar, so that the compiler cannot work it out on the host.
     """
     x = jnp.linspace(0.5, 3, _PROBES, dtype=like.dtype) + 0 * like
-    error = jnp.abs(exp(lax.optimization_barrier(log(x))) / x - 1).max()
+    error = jnp.abs(exp(log(x)) / x - 1).max()
     return jnp.fmax(error / _ACCURATE, jnp.finfo(like.dtype).eps)
 
 
