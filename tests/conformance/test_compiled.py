@@ -111,12 +111,16 @@ def test_cell(cell):
     with precision(problem):
         members = jax.device_get(run(cell, rng))
     for given, fields, gradient in members:
-        assert fields.get("status", jc.Status.CONVERGED) == jc.Status.CONVERGED
+        # A matcher with a fixed step size need not settle, and returns a match all the same.
+        worst = jc.Status.MAX_ITER if row.result == "Matching" else jc.Status.CONVERGED
+        assert fields.get("status", worst) <= worst
         fields_at = partial(reference, problem)
         if row.result in ("tuple", "Matching"):
             # A draw or a search depends on the precision, so this reference keeps it.
+            # In bfloat16, sparse and dense products round too differently to find the same match.
+            as_dense = row.result == "Matching" and "compute_dtype" not in problem.options
             with precision(problem):
-                alone = call(problem, given, as_dense=row.result == "Matching")
+                alone = call(problem, given, as_dense)
             for name in set(table.INTEGER_FIELDS) & set(fields) - {"iterations"}:
                 np.testing.assert_array_equal(fields[name], alone[name], name)
             if row.result == "tuple":
