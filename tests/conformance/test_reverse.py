@@ -70,3 +70,25 @@ def test_gradient_of_partial_transport_in_blocks_is_the_dense_one(size, block_si
     for actual, expected in zip(blocked, gradient(0.1, p, cdist(x, y) ** 2), strict=True):
         assert np.abs(expected).max() > 1e-3
         close(actual, expected, atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_gradient_of_a_sweep_over_epsilon_on_a_large_cost():
+    """From 2¹⁷ entries on, a float64 kernel is made within a `cond`."""
+    cost, epsilons = problem(370, 360)[0], np.array([0.1, 0.3])
+
+    def linear(epsilon):
+        return jc.entropic_transport(cost, epsilon=epsilon, method=jc.Sinkhorn(), tol=1e-13).linear
+
+    slopes, h = jax.jit(jax.grad(lambda e: jax.vmap(linear)(e).sum()))(epsilons), 1e-5
+    close(slopes, [(linear(e + h) - linear(e - h)) / (2 * h) for e in epsilons], atol=1e-7)
+
+
+@pytest.mark.slow
+def test_hessian_through_a_fixed_point():
+    def linear(t):
+        return jc.gromov_wasserstein(COST**t, OTHER, P, Q, **SOFT).linear
+
+    slope, h = jax.jit(jax.grad(linear)), 1e-5
+    close(jax.jit(jax.hessian(linear))(1.0), (slope(1 + h) - slope(1 - h)) / (2 * h), atol=1e-6)

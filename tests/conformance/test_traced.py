@@ -80,11 +80,7 @@ def transformed(cell, given):
 
 
 @pytest.mark.parametrize("cell", samples.parameters(samples.traced()))
-def test_cell(cell, request):
-    if cell.mode == "hessian" and cell.function in ("gromov_wasserstein", "soft_match"):
-        request.applymarker(pytest.mark.xfail(raises=TypeError, reason="custom_root in JAX 0.12"))
-    if cell.mode == "grad_of_vmap" and cell.precision == "f64" and np.prod(cell.shape) >= 2**17:
-        request.applymarker(pytest.mark.xfail(raises=NotImplementedError, reason="a batched cond"))
+def test_cell(cell):
     with precision(cell.problem):
         given, _ = values(cell.problem)
         output = jax.eval_shape(partial(transformed, cell), given)

@@ -13,7 +13,7 @@ from jaxcouple._costs.base import Bounds, Operator
 from jaxcouple._costs.moments import moments, pooled_deviation
 from jaxcouple._costs.stored.bitmask import Bitmask
 from jaxcouple._costs.stored.matrix import Matrix
-from jaxcouple._loops import by_platform
+from jaxcouple._loops import by_platform, in_any_member
 from jaxcouple._numerics import exp, finite
 from jaxcouple._sharding import shards
 
@@ -104,7 +104,8 @@ class Dense:
             return Matrix(exp(slack))
 
         def apart(slack: Array) -> Array:
-            return lax.cond(beta > 0, exp, exp, slack)  # nothing fuses across a `cond`
+            # Nothing fuses across a `cond`. With a batched flag it would have no transpose.
+            return lax.cond(in_any_member(beta > 0), exp, exp, slack)
 
         return Matrix(by_platform(apart, exp, slack))
 

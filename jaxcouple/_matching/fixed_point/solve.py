@@ -5,9 +5,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jaxcouple._arguments import KL_METHODS, KLMethod
 from jaxcouple._inputs import as_array, as_max_iter, as_method, as_tol, check_init
@@ -104,9 +105,11 @@ def fixed_point(
     @standard_promotion()
     def direction(plan: Array) -> Coupling:
         """The last direction, with the derivatives of softassign(∇Φ(plan), β)."""
-        moving = polytope.restrict(differentiated_as(score, graphs.gradient(plan)))
+        value, offsets = _batched_like(plan, (score, end.state.solution.offsets))
+        moving = polytope.restrict(differentiated_as(value, graphs.gradient(plan)))
         posed = end.state.posed(moving, polytope, PSN(), Stopping(tol, max_iter))
-        return posed.package(posed.problem(beta)[0], end.state.solution, beta, reciprocal(beta))
+        solution = end.state.solution._replace(offsets=offsets)
+        return posed.package(posed.problem(beta)[0], solution, beta, reciprocal(beta))
 
     plan = lax.custom_root(lambda x: x - direction(x).plan, end.plan, lambda _, x: x, invert)
     last, held = direction(plan), stationary(plan)
@@ -125,6 +128,16 @@ def fixed_point(
         status=status,
     )
     return voided(result, "plan"), inputs
+
+
+def _batched_like(plan: Array, values: PyTree) -> PyTree:
+    """The same values, which `vmap` batches whenever it batches `plan`. XLA removes the link.
+
+    For a Hessian, `custom_root` batches the plan alone. JAX cannot differentiate a `custom_jvp`
+    whose result is not batched while its rule's is.
+    """
+    link = lax.stop_gradient(plan).sum()
+    return jax.tree.map(lambda value: jnp.where(False, link, value), values)
 
 
 def _inverted(here: Curvature, failed: Array, operator: Callable, rhs: Array) -> Array:
