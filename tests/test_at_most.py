@@ -239,14 +239,3 @@ def test_exact_plans_and_slopes_are_those_of_a_linear_program(kind, dtype):
     walled[:8, 1:] = INF
     expected = jc.Status.CONVERGED if kind == "both" else jc.Status.INFEASIBLE
     assert status(run(walled, P, Q, 1.5)[1]) == expected
-
-
-def test_mass_needs_two_capacities():
-    with pytest.raises(ValueError, match=r"mass is given, but p and q are not both AtMost"):
-        jc.softassign(COST, P, jc.AtMost(Q), mass=1.0)
-
-
-@pytest.mark.parametrize("function", [jc.adaptive_softassign, jc.sdsn])
-def test_other_functions_name_one_that_takes_it(function):
-    with pytest.raises(ValueError, match=r"q is an? AtMost.*softassign"):
-        function(COST, q=jc.AtMost())

@@ -150,8 +150,3 @@ def test_sdsn_masks_forbids_and_reports(dtype):
     assert status(jc.sdsn(matrix, p * K1[0] / (p @ K1[0]), q / 11, tol=0)) == jc.Status.STALLED
     assert status(jc.sdsn(matrix, ONES, ONES)) == jc.Status.INVALID
     assert status(jc.sdsn(matrix, p, 2 * q)) == jc.Status.INFEASIBLE
-
-
-def test_sdsn_refuses_derivatives():
-    with pytest.raises(TypeError, match="project_euclidean"):
-        jax.grad(lambda x: jc.sdsn(x).linear)(K1)

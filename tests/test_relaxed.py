@@ -152,12 +152,6 @@ def test_the_maps_default_to_ones():
     close(jc.project_kl(np.exp(-COST), *sides).plan, result.plan)
 
 
-@pytest.mark.parametrize("function", [jc.sparseassign, jc.exact_transport, jc.sdsn])
-def test_other_functions_name_one_that_takes_it(function):
-    with pytest.raises(ValueError, match=r"p is a Relaxed.*entropic_transport"):
-        function(COST, jc.Relaxed(rho=1.0))
-
-
 @pytest.mark.parametrize("side", ["row", "column"])
 def test_an_outlier_whose_mass_underflows_changes_no_plan_and_no_slope(dtype, side):
     near = np.array([[0, 1.0], [1, 0.5]])

@@ -34,7 +34,7 @@ _MOST_HEIGHT, _LEAST_BLOCK = 128, 2**16
 _LANDMARKS, _LANDMARK_SHARE = 512, 16
 # In more dimensions, so few landmarks do not cover a cloud.
 _COVERED = 6
-_ADVICE = "Only entropic_transport, quadratic_transport and exact_transport take such a cost."
+_ADVICE = "entropic_transport and barycenter are among the functions that take such a cost."
 _ON_A_LINE = "Points on a line need shape (n, 1). "
 
 
