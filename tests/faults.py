@@ -95,6 +95,26 @@ SOFT_FAULTS = [
         "AtMost-weights",
         Recipe(40608, 18, 28, "ties", "tiny", "tiny", "triangle", strength=-6, mass=7, idle=10),
     ),
+    # The price of the mass is 1e12 ε, and needs both of its floats.
+    (
+        "AtMost-AtMost-mass",
+        Recipe(
+            15906,
+            12,
+            6,
+            "cloud",
+            "even",
+            "uneven",
+            "few",
+            "walls",
+            offset=9,
+            scale=10,
+            strength=-4,
+            relative=False,
+            room=5,
+            sliver=-3,
+        ),
+    ),
     # ε² underflows.
     ("AtMost-weights", Recipe(14011, 7, 22, "product", "wide", "counts", strength=20, room=6)),
     # The potentials times the capacities overflow.

@@ -101,8 +101,11 @@ def _capped(problem: Problem, anchor: Anchor) -> Anchor:
         if marginal.inequality is None:
             return potential
         (high, low), cap = potential, marginal.inequality.threshold(potential.high)
-        under = (high - cap) + low < 0
-        return Potential(jnp.where(under, high, cap), jnp.where(under, low, 0))
+        # A cap that moves keeps its second float. Rounding it could empty the plan at a small ε.
+        at_cap = (high == cap) & (marginal.weights > 0) & (marginal.required > 0)
+        cap_low = finite(low.max(where=at_cap, initial=-jnp.inf))
+        under = (high - cap) + (low - cap_low) < 0
+        return Potential(jnp.where(under, high, cap), jnp.where(under, low, cap_low))
 
     return anchor._replace(row=cut(problem.rows, anchor.row), col=cut(problem.cols, anchor.col))
 
