@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcouple._costs.stored.dense import Dense
@@ -63,7 +64,13 @@ def typical_cost(reduced: Dense, spread: Array) -> Float[Array, ""]:
 
 def least_cost(reduced: Dense) -> Float[Array, ""]:
     """The least positive finite cost; 1 if there is none."""
-    least = jnp.where(reduced.entries > 0, reduced.entries, jnp.inf).min()
+
+    def lesser(a: Array, b: Array) -> Array:
+        return jnp.minimum(jnp.where(a > 0, a, jnp.inf), jnp.where(b > 0, b, jnp.inf))
+
+    # On CPU, the minimum of a masked matrix would store that matrix first.
+    none = jnp.full_like(reduced.entries, jnp.inf, shape=())
+    least = lesser(lax.reduce(reduced.entries, none, lesser, (1,)), none).min()
     return jnp.where(least < jnp.inf, least, 1)
 
 
