@@ -62,7 +62,7 @@ class State(NamedTuple):
     accuracy: Float[Array, ""]  # the tolerance of the next direction
     newton: Bool[Array, ""]  # whether Newton's step is to replace the plain one
     trust: Trust
-    damping: Damping
+    damping: Damping | None  # between hard marginals it saves no steps, and would cost a tenth
     stall: Stall
     status: Int[Array, ""]
 
@@ -126,7 +126,7 @@ class Relaxation(Stepper):
             accuracy=_accuracy(zero if warm else zero + _COLD, tol),
             newton=no,
             trust=Trust.at(plan),
-            damping=Damping.at(plan),
+            damping=None if polytope.soft is None else Damping.at(plan),
             stall=Stall.at(zero + jnp.inf),
             status=jnp.int32(Status.MAX_ITER),
         )
@@ -175,7 +175,8 @@ class Relaxation(Stepper):
         marginals = distance(Sides(plan.sum(1), plan.sum(0)), wanted)
         mass = moving_mass(polytope, plan)
         error = jnp.maximum(jnp.abs(move.delta).sum(), marginals) / mass
-        eps, rounding = log_precision(self.beta), self._rounding(move)
+        eps = jnp.finfo(error.dtype).eps if response is None else log_precision(self.beta)
+        rounding = self._rounding(move)
         stall = state.stall.after(error, _NOISE * (eps + _LEFT * rounding))
         blurred = (rounding > _COUNTS * tol) & (error < jnp.maximum(_SHOWS * rounding, tol))
         unsure = blurred & ~state.precise
@@ -196,7 +197,7 @@ class Relaxation(Stepper):
             accuracy=_accuracy(jnp.where(newton, _FORCING * error, error), tol),
             newton=newton,
             trust=state.trust.judged(size * error),
-            damping=state.damping.judged(move.delta / mass, error, state.error),
+            damping=state.damping and state.damping.judged(move.delta / mass, error, state.error),
             stall=stall,
             status=status,
         )
@@ -242,15 +243,17 @@ class Relaxation(Stepper):
         saddle = probing & step.cut & usable
         moving = state.newton | (saddle & (move.start.steps < self.max_iter))
         plan = jnp.where(moving & usable, jnp.maximum(direction + step.change, 0), plain.plan)
-        extra, plain_move = (plan - plain.plan) / mass, (plain.plan - move.start.plan) / mass
-        fraction = jnp.where(probing, 1, state.damping.fraction(extra, plain_move))
-        plan = jnp.where(fraction < 1, plain.plan + fraction * mass * extra, plan)
-        # The error after a damped step says nothing about the trust region.
-        step = step._replace(length=jnp.where(usable & (fraction == 1), step.length, 0))
+        if (damping := state.damping) is not None:
+            extra, plain_move = (plan - plain.plan) / mass, (plain.plan - move.start.plan) / mass
+            fraction = jnp.where(probing, 1, damping.fraction(extra, plain_move))
+            plan = jnp.where(fraction < 1, plain.plan + fraction * mass * extra, plan)
+            damping = damping._replace(move=fraction * extra)
+            usable &= fraction == 1  # the error after a damped step says nothing about the region
+        step = step._replace(length=jnp.where(usable, step.length, 0))
         trust, damping = jax.tree.map(
             lambda a, b: jnp.where(saddle, a, b),
-            (Trust.at(plan), Damping.at(plan)),
-            (state.trust.after(step), state.damping._replace(move=fraction * extra)),
+            (Trust.at(plan), damping and Damping.at(plan)),
+            (state.trust.after(step), damping),
         )
         state = state._replace(
             trust=trust,
