@@ -95,8 +95,8 @@ def vmap_axes(batched: PyTree) -> PyTree:
 def by_platform(cpu: Callable[..., T], accelerator: Callable[..., T], *args: PyTree) -> T:
     """cpu(*args) in a program that is lowered for a CPU, and accelerator(*args) in any other.
 
-    Both are traced, and one is compiled. Every choice of algorithm by platform goes through here,
-    so that the tests can run an accelerator's side of it on a CPU.
+    Both are traced, and one is compiled. Every choice between platforms goes through here, so that
+    the tests can run an accelerator's side of it on a CPU.
     """
     unify = _type_unifier(args, lambda: (cpu(*args), accelerator(*args)))
     return lax.platform_dependent(

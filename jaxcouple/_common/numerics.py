@@ -1,13 +1,16 @@
 """Arithmetic whose values and derivatives stay finite."""
 
 import operator
+from collections.abc import Callable
 from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
+from jaxcouple._common.loops import by_platform
 from jaxcouple._common.sharding import standard_promotion
 
 # Along an axis of up to this length, vector instructions have too little to work on.
@@ -87,17 +90,15 @@ def halves(values: Array) -> tuple[Array, Array]:
     return high, values - high
 
 
-_DEFAULT_MATMUL = partial(jnp.matmul, precision=lax.Precision.DEFAULT)
-_HIGHEST_MATMUL = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+def matmul(a: Array, b: Array, dtype: DTypeLike | None = None) -> Array:
+    """a @ b in full precision, which accelerators do not use by default, summed in `dtype`."""
 
+    def product(precision: lax.Precision) -> Callable[[Array, Array], Array]:
+        return partial(jnp.matmul, precision=precision, preferred_element_type=dtype)
 
-def matmul(a: Array, b: Array) -> Array:
-    """a @ b in full precision, which is not the default on accelerators."""
-    if (a.ndim == 1) == (b.ndim == 1):
-        return _HIGHEST_MATMUL(a, b)
     # A CPU has only full precision. Asking for it all the same makes the product of a matrix and a
-    # vector ten times slower in JAX 0.12.2.
-    return lax.platform_dependent(a, b, cpu=_DEFAULT_MATMUL, default=_HIGHEST_MATMUL)
+    # vector several times slower in JAX 0.12.2.
+    return by_platform(product(lax.Precision.DEFAULT), product(lax.Precision.HIGHEST), a, b)
 
 
 def nan_where(failed: Array, values: Array) -> Array:

@@ -25,6 +25,8 @@ from jaxcouple._costs.base import EntrywiseCost, Operator
 _SAFE_LOG = 30.0
 # v is clipped a little further out, so that it is finite and is still seen to be out of range.
 _LARGEST_SCALING = math.exp(_SAFE_LOG + 4)
+# A new anchor resets v to 1, so it gains little while v and 1/v are under this.
+_NEAR_ONE = 2.0
 # Sinkhorn needs only a few sweeps while β times the range of the costs is under this.
 _EASY_RANGE = 100.0
 # Newton's damping, per unit of error. It limits the step of a block of the plan that exchanges
@@ -108,9 +110,9 @@ class KLDual(Dual):
         largest = jnp.where(self.negligible(point), 0, jnp.maximum(v, 1 / v)).max()
         in_range = largest < math.exp(_SAFE_LOG)
         if self.problem.has_upper_bounds:
-            # If most of the error is the bound on underflow, only a new anchor can lower it. That
-            # resets v to 1, so it cannot help if v is near 1 already.
-            in_range &= (largest < 2) | (2 * self.underflow(point) < point.error)
+            # If most of the error is the bound on underflow, only a new anchor can lower it.
+            bound = self.underflow(point)
+            in_range &= (largest < _NEAR_ONE) | (bound < point.error - bound)
         return point._replace(in_range=in_range)
 
     def measured(self, offsets: Sides, sums: Sides) -> Point:

@@ -87,14 +87,17 @@ def test_export(name):
     matrix = jax.ShapeDtypeStruct((128, 128), jnp.float32)  # large enough for assign's warm start
     both = jax.jit(jax.value_and_grad(CALLS[name]))
     with jax.enable_x64(False):
-        program = jax.export.export(both, platforms=("cuda", "tpu"))(matrix).mlir_module()
-    products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
+        everywhere, accelerators = (
+            jax.export.export(both, platforms=platforms)(matrix).mlir_module()
+            for platforms in (("cpu", "cuda", "tpu"), ("cuda", "tpu"))
+        )
+    products = [line for line in accelerators.splitlines() if "stablehlo.dot_general" in line]
     assert products or name in ("sdsn", "sample")
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
-    assert "callback" not in program
+    assert "callback" not in everywhere
 
 
 def test_a_cpu_is_not_asked_for_the_precision_that_slows_its_sweeps():
     program = jax.jit(jc.softassign).lower(jnp.ones((20, 30))).as_text()
     products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
-    assert any("precision = [DEFAULT, DEFAULT]" in line for line in products)
+    assert products and all("precision = [DEFAULT, DEFAULT]" in line for line in products)

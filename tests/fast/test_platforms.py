@@ -32,8 +32,7 @@ def sources(pattern):
 
 def test_only_by_platform_chooses_between_platforms():
     asking = sources(r"default_backend|platform_dependent|\.platforms?\b|device_kind|platform=")
-    others = {"_common/numerics.py", "batch/_chunks.py"}  # a product's precision, and the host
-    assert {file for file, _ in asking} == {"_common/loops.py", *others}
+    assert {file for file, _ in asking} == {"_common/loops.py", "batch/_chunks.py"}  # on the host
 
 
 needs_in_turn = pytest.mark.skipif(IN_TURN is None, reason="this JAX keeps a batch whole")
@@ -102,9 +101,7 @@ def test_every_accelerator_branch_gives_the_right_answer_on_a_cpu(monkeypatch):
     """A new call of `by_platform` fails this until one of the checks reaches it."""
     reached = set()
 
-    def accelerator(*operands, cpu, default):
-        if operands:  # `matmul`, which chooses only a precision
-            return default(*operands)
+    def accelerator(cpu, default):
         caller = inspect.currentframe().f_back.f_back
         file = Path(caller.f_code.co_filename).relative_to(PACKAGE).as_posix()
         reached.add((file, caller.f_lineno))

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import lax
 from jax.core import Tracer
 from jax.experimental import sparse
 from jax.typing import DTypeLike
@@ -15,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxcouple._common.inputs import Values, as_array, as_matrix
 from jaxcouple._common.loops import by_platform, scan
+from jaxcouple._common.numerics import matmul
 from jaxcouple._matching.problem.memory import check_memory
 
 Graph: TypeAlias = Values | sparse.JAXSparse | scipy.sparse.sparray | scipy.sparse.spmatrix
@@ -30,12 +30,6 @@ _LEAST_MATRICES = 4
 def widened(dtype: DTypeLike) -> np.dtype:
     """At least float32. `promote_types` would raise under strict promotion."""
     return max(np.dtype(np.float32), np.dtype(dtype), key=lambda choice: choice.itemsize)
-
-
-def _product(a: Array, b: Array) -> Array:
-    """a @ b, summed in at least float32."""
-    wide = widened(a.dtype)
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST, preferred_element_type=wide)
 
 
 class Table(NamedTuple):
@@ -62,12 +56,14 @@ class Table(NamedTuple):
         return Table(weights)
 
     def left(self, x: Float[Array, "n k"]) -> Float[Array, "n k"]:
-        """A x."""
-        return _product(self.weights, x.astype(self.weights.dtype))
+        """A x, summed in at least float32."""
+        dtype = self.weights.dtype
+        return matmul(self.weights, x.astype(dtype), widened(dtype))
 
     def right(self, x: Float[Array, "k n"]) -> Float[Array, "k n"]:
         """x Aᵀ."""
-        return _product(x.astype(self.weights.dtype), self.weights.T)
+        dtype = self.weights.dtype
+        return matmul(x.astype(dtype), self.weights.T, widened(dtype))
 
 
 @jax.tree_util.register_dataclass
