@@ -61,9 +61,9 @@ def _clouds(size: int) -> tuple[np.ndarray, np.ndarray]:
     return rng.normal(size=(size, 3)), rng.normal(0.5, 0.7, (size, 3))
 
 
-def _image_pair() -> problems.Transport:
-    p, q = barycenters._fields(32)[:2].reshape(2, -1)
-    return problems.pixel_cost(), p, q
+def _image_pair(side: int) -> problems.Transport:
+    p, q = barycenters._fields(side)[:2].reshape(2, -1)
+    return problems.pixel_cost(side), p, q
 
 
 def _images() -> tuple:
@@ -95,12 +95,17 @@ _PATHS: dict[str, tuple[Setup, bool, dict | None]] = {
         {"tiny": False, "chunk": strategy.IN_TURN},
     ),
     "mixed precision: two 32×32 images, ε = 1e-4": (
-        lambda: (_plan(jc.entropic_transport, epsilon=1e-4, tol=1e-8), _image_pair()),
+        lambda: (_plan(jc.entropic_transport, epsilon=1e-4, tol=1e-8), _image_pair(32)),
         True,
         {"mixed_precision": False},
     ),
     "sparse Newton: cloud, n = 2048, ε = 1e-5": (
         lambda: (_plan(jc.entropic_transport, epsilon=1e-5, tol=1e-8), problems.cloud(size=2048)),
+        True,
+        {"sparse_newton": 0},
+    ),
+    "sparse Newton: two 48×48 images, ε = 1e-5": (
+        lambda: (_plan(jc.entropic_transport, epsilon=1e-5, tol=1e-8), _image_pair(48)),
         True,
         {"sparse_newton": 0},
     ),
