@@ -1,7 +1,9 @@
 """The benchmark harness reports what happened, on solvers whose behaviour is known."""
 
+import re
 import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -9,6 +11,9 @@ from bench import report
 from bench.judges import marginal_error
 from bench.measure import Job, Worker
 from bench.suites import SUITES
+
+ROOT = Path(__file__).parents[2]
+RESULTS = ROOT / "docs" / "results"
 
 
 def fake(kind):
@@ -67,3 +72,35 @@ def test_every_table_is_complete_without_data():
             cells = {(job.problem, job.solver) for job in table.jobs}
             rows, cols = map(set, zip(*cells, strict=True))
             assert len(table.jobs) == len(cells) == len(rows) * len(cols)
+
+
+def test_every_suite_has_a_linked_page_with_its_command_and_versions():
+    assert {page.stem for page in RESULTS.glob("*.md")} == set(SUITES)
+    index = (ROOT / "docs" / "benchmarks.md").read_text("utf-8")
+    for name in SUITES:
+        page = (RESULTS / f"{name}.md").read_text("utf-8")
+        assert f"`python -m bench {name}" in page and "- Versions: JAX " in page, name
+        assert f"(results/{name}.md)" in index, name
+
+
+def test_the_readme_quotes_the_pages_that_it_links():
+    speed = (ROOT / "README.md").read_text("utf-8").split("## Speed")[1].split("## Limits")[0]
+    link, ratio = r"\(docs/results/(\w+)\.md\)", r"([\d.]+×)(?!\d)"
+    in_rows = re.findall(rf"{link}[^|\n]*\| {ratio}", speed)
+    in_text = [(name, figure) for figure, name in re.findall(rf"\[{ratio}\]{link}", speed)]
+    assert len(in_rows + in_text) == len(re.findall(ratio, speed)) > 0
+    version = re.search(r"JAX \d[\d.]+", speed)[0]
+    for name, figure in in_rows + in_text:
+        page = (RESULTS / f"{name}.md").read_text("utf-8")
+        assert f"**{figure}**" in page and f"{version}," in page, (name, figure)
+
+
+def test_the_design_quotes_the_gain_of_each_fast_path():
+    design = (ROOT / "docs" / "design.md").read_text("utf-8")
+    quoted = re.findall(r"^\| `(\w+)\.py` \|[^|]*\| ([\d.]+×) \|", design, re.MULTILINE)
+    page = (RESULTS / "fast_paths.md").read_text("utf-8")
+    measured = {}
+    for name, gain in re.findall(r"^\| ([\w ]+):.*\*\*([\d.]+×)\*\*", page, re.MULTILINE):
+        file = "batches" if name == "in turn" else name.lower().replace(" ", "_")
+        measured.setdefault(file, gain)  # the design quotes a path's first row
+    assert quoted and dict(quoted) == measured
