@@ -233,7 +233,7 @@ def test_a_divergence_is_drawn_against_its_budgets(max_iter, expected):
 
 
 # The oldest matplotlib that we allow calls pyparsing by names that it has since deprecated.
-@pytest.mark.filterwarnings("error", "ignore::DeprecationWarning")
+@pytest.mark.filterwarnings("error", "ignore::pyparsing.PyparsingDeprecationWarning")
 @pytest.mark.parametrize(
     ("fake", "points"),
     [
