@@ -95,6 +95,22 @@ def test_the_readme_quotes_the_pages_that_it_links():
         assert f"**{figure}**" in page and f"{version}," in page, (name, figure)
 
 
+def test_the_readme_rounds_the_compile_times_of_their_page():
+    readme = " ".join((ROOT / "README.md").read_text("utf-8").split())
+    page = (RESULTS / "compilation.md").read_text("utf-8")
+
+    def seconds(*rows):
+        found = (re.search(rf"^\| {row}.*?([\d.]+) s\b", page, re.MULTILINE) for row in rows)
+        return sorted(round(float(match[1])) for match in found)
+
+    (matrix,) = seconds(r"float32 \|[^|]*\|")  # the first cell is OTT-JAX's
+    least, *_, most = seconds(
+        "a `PointCloud`", "`match_graphs`", "`exact_transport`, 256", "`gromov_wasserstein`, 36"
+    )
+    assert f"about {matrix} seconds for entropic transport" in readme
+    assert f"{least} to {most} seconds for large clouds" in readme
+
+
 def test_the_design_quotes_the_gain_of_each_fast_path():
     design = (ROOT / "docs" / "design.md").read_text("utf-8")
     quoted = re.findall(r"^\| `(\w+)\.py` \|[^|]*\| ([\d.]+×) \|", design, re.MULTILINE)
