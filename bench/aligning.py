@@ -186,9 +186,12 @@ def aligning(data: Path | None) -> Iterator[Table]:
         job = partial(Job, f"{name}, seed {seed}", judge=partial(_against_pot, *own), x64=False)
         jobs += [job("jaxcouple", partial(_our_plans, *own))]
         jobs += [job("POT", partial(_pot_plans, *own), compiled=False)]
-    yield Table(
-        f"No regulariser, {PAIRS} pairs: time, and mean loss over POT's", jobs, digits=".3f"
+    key = (
+        f"A cell holds the time for all {PAIRS} pairs, the mean loss divided by POT's, and the "
+        "fraction of pairs on which the loss is no higher than POT's. α weighs the structure "
+        "against the features, which α = 1 ignores."
     )
+    yield Table(f"Without a regulariser, {PAIRS} pairs", jobs, digits=".3f", key=key)
 
     job = partial(Job, "100 trees", judge=np.mean, x64=False)
     jobs = [job("jaxcouple", partial(_tree_distances, True))]
@@ -208,12 +211,18 @@ def aligning(data: Path | None) -> Iterator[Table]:
         for seed, size in draws
     ]
     title = f"A turned horse with 1% noise, ε = {EPSILON}, tol = {TOL}: time and the shape's error"
-    yield Table(title, jobs, peers=False, digits=".1%", limit=600)
+    key = (
+        "The error is the mean distance from a point's image under the plan to its true partner, "
+        "divided by the diagonal of the bounding box. Each step of the solver is an entropic "
+        'transport. "Transports" is the time of the whole solve divided by that of its last '
+        "transport, solved alone from a cold start."
+    )
+    yield Table(title, jobs, peers=False, digits=".1%", limit=600, key=key)
 
     job = partial(Job, f"{FEW_POINTS:,} points", judge=partial(_loss_and_shape, data), x64=False)
     solvers = "jaxcouple", "POT", "OTT-JAX", "OTT-JAX, rank 50"
     jobs = [job(name, partial(_few, data, name), compiled=name != "POT") for name in solvers]
-    yield Table("The same on fewer points: time and loss", jobs, peers=False, digits=".4f")
+    yield Table("The same on fewer points: time, loss and error", jobs, peers=False, digits=".4f")
 
     if data is not None:
         jobs = [
@@ -226,7 +235,7 @@ def aligning(data: Path | None) -> Iterator[Table]:
                 compiled=not dense,
             )
             for seed in range(2)
-            for label, dense in (("clouds", False), ("matrices", True))
+            for label, dense in (("jaxcouple on clouds", False), ("jaxcouple on matrices", True))
         ]
         title = f"Two halves of the cortex, fused, ε = {CORTEX_EPSILON}: time and objective"
         yield Table(title, jobs, digits=".5f", limit=300)

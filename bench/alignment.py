@@ -71,22 +71,34 @@ def _table(
 
 
 def hard(data: Path | None) -> Iterator[Table]:
-    """How well does `align` do on graphs whose nodes all look alike, or that are very noisy?"""
+    """How well does `align` do on graphs whose nodes all look alike, or that are very noisy?
+
+    "Edges" is the number of edges that the match conserves, divided by the number that the true
+    match conserves. The node accuracy is the fraction of nodes that get their true partner. "Worst"
+    is the lowest figure among the draws.
+    """
     small, large = ({k: partial(_copies, k, n, (1, 1)) for k in KINDS} for n in (400, 10_000))
     yield _table("Exact copies, 400 nodes", small, 3, by_nodes=False)
     yield _table("Exact copies, 10,000 nodes", large, 3, by_nodes=False, solvers=("align",))
     noisy = {
-        f"{kind}, {label} less 5%": partial(_copies, kind, 400, keep)
+        f"{kind}, 5% removed from {label}": partial(_copies, kind, 400, keep)
         for kind in ("3-regular", "lattice", "torus", "ring")
-        for label, keep in {"one": (1, 0.95), "both": (0.95, 0.95)}.items()
+        for label, keep in {"one copy": (1, 0.95), "each copy": (0.95, 0.95)}.items()
     }
     yield _table("Copies that lack some edges, 400 nodes", noisy, 5, by_nodes=False)
-    sparse = {f"kept at {k}": partial(graphs.correlated, 500, 4, k) for k in (0.8, 0.75, 0.7)}
+    sparse = {
+        f"each keeps {keep:.0%} of its edges": partial(graphs.correlated, 500, 4, keep)
+        for keep in (0.8, 0.75, 0.7)
+    }
     yield _table("Two samples of a random graph, 500 nodes of mean degree 4", sparse, 10)
 
 
 def alignment(data: Path | None) -> Iterator[Table]:
-    """How well and how fast do `align` and `match_graphs` do on public and very large networks?"""
+    """How well and how fast do `align` and `match_graphs` do on public and very large networks?
+
+    The node accuracy is the fraction of nodes that get their true partner, and "worst" is its
+    lowest value among the draws. "Edges" is the objective divided by that of the true match.
+    """
     names = graphs.SMALL if data else [graphs.GENERATED]
     yield _table("Small networks", {name: partial(_public, data, name) for name in names}, 10)
     huge = {"random, 100,000 nodes": partial(graphs.correlated, 100_000, 10, 0.95)}
@@ -94,7 +106,7 @@ def alignment(data: Path | None) -> Iterator[Table]:
         large = {name: partial(_public, data, name) for name in graphs.LARGE}
         yield _table("4000 to 5300 nodes", large, 3, weighed=True)
         huge["AstroPh 95%"] = partial(_public, data, "AstroPh 95%")
-    yield _table("Beyond a dense plan", huge, 3, weighed=True, solvers=("align",))
+    yield _table("Too large for `match_graphs`", huge, 3, weighed=True, solvers=("align",))
 
 
 SUITES = (hard, alignment)

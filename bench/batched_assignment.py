@@ -77,17 +77,23 @@ def _padded(seed: int) -> Iterator[Job]:
 
 
 def batched_assignment(data: Path | None) -> Iterator[Table]:
-    """How long does `assign` take on batches and on rectangular costs, against SciPy?"""
+    """How long does `assign` take on batches and on rectangular costs, against SciPy?
+
+    The error is the largest difference from the optimal cost. The suite [assign](assign.md) has a
+    batch of uniform costs.
+    """
     rng = np.random.default_rng(0)
     clouds = [cdist(*points, "sqeuclidean") for points in rng.normal(size=(512, 2, 32, 2))]
-    jobs = [
-        *_jobs("512 of 32×32, uniform", rng.random((512, 32, 32))),
-        *_jobs("512 of 32×32, clouds in 2-D", np.array(clouds)),
-    ]
-    yield Table("Batches, float32; the error is the excess over the optimum", jobs)
+    yield Table("A batch, float32", _jobs("512 of 32×32, clouds in 2-D", np.array(clouds)))
     jobs = [job for seed in _SEEDS for job in _padded(seed)]
-    title = f"{_IMAGES} of {_QUERIES}×{_SLOTS} with about {_OBJECTS} real columns, float32"
-    yield Table(title, jobs, drawn=True)
+    key = (
+        f"As in the object detector DETR, each of {_IMAGES} images has {_QUERIES} predictions and "
+        f"{_SLOTS} slots for objects. About {_OBJECTS} slots are in use, and the rest are masked. "
+        '"Boxes" costs combine the distance between random boxes with a class probability. In '
+        '"contested" costs, a few predictions are cheap for every object.'
+    )
+    title = f"A padded batch, {_IMAGES} of {_QUERIES}×{_SLOTS}, float32"
+    yield Table(title, jobs, drawn=True, key=key)
     single = {"uniform": problems.uniform()[0], "cloud": problems.cloud()[0]}
     jobs = [
         job

@@ -84,12 +84,18 @@ def _job(name: str, solver: str, size: int, epsilon: float, alone: bool) -> Job:
 def colours(data: Path | None) -> Iterator[Table]:
     """How long does transport between up to a million points in three dimensions take?
 
-    Such clouds multiply by the kernel through a mesh, in linear time. The "direct passes" visit
-    every pair of points instead. The error is recomputed on 512 rows and columns.
+    On such clouds the solver computes products with the kernel in linear time, by a quadrature on a
+    regular grid of nodes, the *mesh*. The mesh is made of *tiles* of a fixed size, and a smaller ε
+    needs more of them. If it would need too many, the solver visits every pair of points instead,
+    which is marked "direct".
+
+    A cell holds the time, the marginal error as recomputed on 512 rows and columns, the `error`
+    that the solver reported, its `iterations`, and the number of tiles.
     """
     goal = f"float32, to error {ERROR:g}"
     jobs = [_job("n = 10⁵", name, 10**5, EPSILON, True) for name in ("mesh", "direct passes")]
     yield Table(f"Colours of two photographs, ε = {EPSILON:g}, {goal}", jobs, limit=300)
     yield Table("Ten times as many", [_job("n = 10⁶", "mesh", 10**6, EPSILON, True)], limit=300)
-    jobs = [_job(f"ε = {value:g}", "default", LADDER_SIZE, value, False) for value in LADDER]
-    yield Table(f"The least ε that the mesh serves, n = {LADDER_SIZE}, {goal}", jobs, limit=300)
+    jobs = [_job(f"ε = {value:g}", "jaxcouple", LADDER_SIZE, value, False) for value in LADDER]
+    title = f"Lowering ε until the mesh is too large, n = {LADDER_SIZE}, {goal}"
+    yield Table(title, jobs, limit=300)

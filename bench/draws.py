@@ -42,7 +42,9 @@ def batches(seed: int) -> dict[str, np.ndarray]:
 def draws(data: Path | None, seed: int = 1) -> Iterator[Table]:
     """Does the speed of entropic transport hold on other families of problems, drawn afresh?
 
-    The families are smooth images, a Gaussian cloud against a box, and batches of those.
+    "Fields" are two random 32×32 images, each the exponential of Gaussian noise that is smoothed
+    over the given width in pixels. The other problems, and the batches, transport a Gaussian cloud
+    onto points that are uniform in a box.
     """
     for epsilon in (1e-2, 1e-3):
         jobs = []

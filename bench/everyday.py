@@ -147,6 +147,14 @@ def everyday(data: Path | None) -> Iterator[Table]:
     Many models run 3 to 20 iterations and never check the result. We solve to the same error, or
     to 1e-5 if that is larger, and check it. The batches of 4×4 and 6×6 always go to 1e-5. The
     hand-written loop is the first column here, so a ratio under 1 means that we are faster.
+
+    `Unrolled` is our method that runs as many iterations as the loop does. The rows are:
+
+    - **4×4 and 6×6:** a large batch of tiny Gaussian scores, with 20 iterations.
+    - **routing:** the scores of tokens for the experts of a mixture, with 3 iterations.
+    - **SwAV:** cosines between samples and prototypes at temperature 0.05, with 3 iterations.
+    - **Gumbel:** Gumbel-Sinkhorn at the given temperature, with 20 iterations.
+    - **one 16×16:** a single matrix of Gaussian scores, with 20 iterations.
     """
     solvers = {"by hand": by_hand, "jaxcouple": default, "Unrolled": unrolled, "OTT-JAX": ott}
     job = partial(Job, judge=_judge, x64=False, takes_turns=True)
@@ -163,4 +171,9 @@ def everyday(data: Path | None) -> Iterator[Table]:
         job("warm-started in a scan", k, partial(in_a_scan, ours), solves=_STEPS)
         for k, ours in sides
     ]
-    yield Table("One 16×16 at a time", jobs, peers=False)
+    key = (
+        "From Python, we call `softassign` without a `jit` of our own. The scan solves "
+        f"{_STEPS} scores that drift slowly, each from the potentials of the last, and the "
+        f"hand-written loop takes {_WARM_SWEEPS} iterations for each. Times are for one solve."
+    )
+    yield Table("One 16×16 at a time", jobs, peers=False, key=key)

@@ -106,7 +106,13 @@ def _families() -> dict[str, dict[str, Source]]:
 
 
 def exact(data: Path | None) -> Iterator[Table]:
-    """How long does `exact_transport` take, against POT's network simplex method?"""
+    """How long does `exact_transport` take, against POT's network simplex method?
+
+    A cell holds the time, and the larger of the relative duality gap and the marginal error. "A
+    Gaussian against a box" is about 1000 normal points against about 1000 that are uniform in a
+    box. The cost is their distance to the given power. The weights are uniform for an even seed,
+    and random for an odd one.
+    """
     drawn = {f"A Gaussian against a box, {kind}": draws for kind, draws in _families().items()}
     for size, sources in {"n ≈ 1000": _four(data), "n = 4096": _large(data), **drawn}.items():
         jobs = []
@@ -128,7 +134,12 @@ def exact(data: Path | None) -> Iterator[Table]:
         for name, source in sources.items()
         for dtype, x64 in (("float64", True), ("float32", False))
     ]
-    yield Table("The gap at the default tolerance, and the excess over POT", jobs, peers=False)
+    key = (
+        "After the time and the gap come the status, the result's `iterations`, and the relative "
+        "difference of our cost from that of POT's `emd2`."
+    )
+    title = "The gap at the default tolerance, and the excess over POT"
+    yield Table(title, jobs, peers=False, key=key)
 
     sources = {
         "uniform": partial(problems.uniform, SIZES[0]),
@@ -139,7 +150,11 @@ def exact(data: Path | None) -> Iterator[Table]:
         for name, source in sources.items()
         for label, method in (("PSN", jc.PSN()), ("IPOT", jc.IPOT()))
     ]
-    yield Table(f"The two methods, n = {SIZES[0]}, float64, to a gap of 0.001", jobs)
+    key = (
+        "`PSN` is the default [method](../exact.md#choosing-a-method), and `IPOT` is the inexact "
+        "proximal point method. The cells are as in the table above."
+    )
+    yield Table(f"The two methods, n = {SIZES[0]}, float64, to a gap of 0.001", jobs, key=key)
 
 
 _entropic_plan = jax.jit(our_plan)
@@ -165,7 +180,12 @@ def _wide() -> problems.Transport:
 
 
 def sparse(data: Path | None) -> Iterator[Table]:
-    """What does the sparse Newton step gain at a very small ε? `width=0` turns it off."""
+    """What does the sparse Newton step gain at a very small ε?
+
+    [`PSN(width=k)`](../exact.md#speeding-up-with-sparse-newton-steps) keeps up to k(m + n) entries
+    of Newton's matrix. `width=0` keeps the dense matrix, and `None`, the default, chooses k from
+    the size.
+    """
 
     def jobs(sources: dict[str, Source], epsilon: float, width: int | None) -> list[Job]:
         return [
@@ -226,7 +246,12 @@ def _with_memory(source: Source, answer: tuple) -> tuple[float, str]:
 
 
 def scaling(data: Path | None) -> Iterator[Table]:
-    """How do the time and the memory of `exact_transport` grow with the size?"""
+    """How do the time and the memory of `exact_transport` grow with the size?
+
+    A cell holds the time, the relative duality gap and the memory. Memory is in multiples of one
+    n×n matrix, and includes the cost and the plan. "Resident" is measured on the process, and "in
+    buffers" is what XLA reserves for the compiled program.
+    """
     jobs = []
     for size in SIZES:
         source = partial(problems.cloud, size=size)
@@ -235,10 +260,7 @@ def scaling(data: Path | None) -> Iterator[Table]:
             job("jaxcouple", partial(_ours_weighed, source)),
             job("POT", partial(_pot_weighed, source), compiled=False),
         ]
-    title = (
-        f"cloud, float64, to a gap of {GAP:g}; memory in cost matrices, with the cost and the plan"
-    )
-    yield Table(title, jobs, limit=120)
+    yield Table(f"cloud, float64, to a gap of {GAP:g}", jobs, limit=120)
 
 
 SUITES = (exact, sparse, scaling)

@@ -82,15 +82,26 @@ def gromov(data: Path | None) -> Iterator[Table]:
         for epsilon in EPSILONS
         for name, space in (("noisy rings", ring), ("uniform in a cube", cube))
     ]
-    title = f"{POINTS} points, float32: time a solve, and how many of {DRAWS} pairs converge"
-    yield Table(title, jobs, peers=False, digits=".0f")
+    title = f"{POINTS} points, float32: time for a solve, and how many of {DRAWS} pairs converge"
+    key = (
+        "Each pair is two clouds of one kind, compared by their distance matrices. A noisy ring is "
+        "points spaced evenly on the unit circle, with noise of 0.01. Two of them have many "
+        "alignments that are nearly as good as the best, which is hard for a solver."
+    )
+    yield Table(title, jobs, peers=False, digits=".0f", key=key)
     if data is not None:
         job = partial(Job, "SNARE-seq", judge=partial(_foscttm, data), compiled=False)
         jobs = [
             job(dtype, partial(_snare, data, dtype), x64=dtype == "float64")
             for dtype in ("float32", "float64")
         ]
-        yield Table(f"ε = {SNARE_EPSILON:g}: time and FOSCTTM", jobs, peers=False, digits=".4f")
+        key = (
+            "SNARE-seq has two measurements of the same 1047 cells, which are aligned without "
+            "their pairing. FOSCTTM is the fraction of cells that lie nearer to a mapped cell than "
+            "its true partner does, so lower is better."
+        )
+        title = f"ε = {SNARE_EPSILON:g}: time and FOSCTTM"
+        yield Table(title, jobs, peers=False, digits=".4f", key=key)
 
 
 SUITES = (gromov,)

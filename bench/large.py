@@ -208,7 +208,11 @@ def _query_error(query: str, output: tuple) -> tuple[float, str]:
 
 
 def plans(data: Path | None) -> Iterator[Table]:
-    """How much time and memory do `top_k` and `sum` take on a plan that is too large to store?"""
+    """How much time and memory do `top_k` and `sum` take on a plan that is too large to store?
+
+    A cell holds the time, the largest relative error in the first rows against NumPy, and the peak
+    memory. The [mesh](colours.md) speeds up `sum`, but not `top_k`.
+    """
     forms = {
         "float32": ("float32", None),
         "float32, no mesh": ("float32", 20),
@@ -227,7 +231,7 @@ def plans(data: Path | None) -> Iterator[Table]:
         for query in _QUERIES
     ]
     title = f"{PLAN_POINTS} × {PLAN_POINTS} points in 3-D, whose matrix takes 10 GB in float32"
-    yield Table(title, jobs, peers=False, limit=300)
+    yield Table(title, jobs, peers=False, limit=300, averaged=False)
 
 
 def _images(data: Path | None) -> dict[str, np.ndarray]:

@@ -131,7 +131,11 @@ def _ours_first(jobs: list[Job]) -> list[Job]:
 
 
 def relaxed(data: Path | None) -> Iterator[Table]:
-    """How long does unbalanced transport take, against POT's two Sinkhorn solvers?"""
+    """How long does unbalanced transport take, against POT's two Sinkhorn solvers?
+
+    Both marginals are `Relaxed` with the penalty weight ρ. The error is the L1 distance between the
+    plan's sums and those that optimality asks for.
+    """
     for epsilon in EPSILONS:
         jobs = []
         for name, problem in _problems(data).items():
@@ -151,7 +155,13 @@ def relaxed(data: Path | None) -> Iterator[Table]:
 
 
 def capacities(data: Path | None) -> Iterator[Table]:
-    """How long does transport with `AtMost` take, against POT and against a balanced solve?"""
+    """How long does transport with `AtMost` take, against POT and against a balanced solve?
+
+    With "capacity 1.25", the rows keep their weights, and each column may take up to 1.25 times its
+    own. With "mass 0.8", both sides are `AtMost`, and 80% of the mass moves. "Balanced" solves the
+    same cost with plain weights, for comparison. POT runs `entropic_partial_wasserstein`, or
+    `partial_wasserstein` in the last table.
+    """
     for epsilon in (*EPSILONS, None):
         jobs, target = [], TARGET if epsilon else EXACT_TARGET
         for name, balanced in _problems(data).items():

@@ -60,7 +60,13 @@ def _jobs(data: Path | None, name: str, label: str = "") -> tuple[Callable, list
 
 
 def matching(data: Path | None) -> Iterator[Table]:
-    """Which graph matching method is best, and how do they compare with SciPy and POT?"""
+    """Which graph matching method is best, and how do they compare with SciPy and POT?
+
+    The first five columns are the [methods](../matching.md#choosing-a-method) of our
+    `match_graphs`, and `Annealed` is its default. FAQ is SciPy's `quadratic_assignment`, and GW is
+    POT's Gromov-Wasserstein solver. The node accuracy is the fraction of nodes that get their true
+    partner. "Edges" is the objective divided by that of the true match.
+    """
     jobs = []
     for name in graphs.SMALL if data else [graphs.GENERATED]:
         job, pairs = _jobs(data, name)
@@ -72,7 +78,11 @@ def matching(data: Path | None) -> Iterator[Table]:
 
 
 def precision(data: Path | None) -> Iterator[Table]:
-    """What does a narrower `compute_dtype` gain and lose in matching dense float64 graphs?"""
+    """What does a narrower `compute_dtype` gain and lose in matching dense float64 graphs?
+
+    Each row names a [method](../matching.md#choosing-a-method) of `match_graphs` and a network. The
+    cells are as in the suite [matching](matching.md).
+    """
     cases = [(method, "yeast 5%" if data else graphs.GENERATED) for method in METHODS]
     jobs = []
     for method, name in cases + [(METHODS[0], "yeast 25%")] * bool(data):
@@ -107,7 +117,11 @@ def _excess(instances: list[Instance], matches: list[np.ndarray]) -> tuple[float
 
 
 def qap(data: Path | None) -> Iterator[Table]:
-    """How near does `quadratic_assignment` come to QAPLIB's best values, against SciPy's FAQ?"""
+    """How near does `quadratic_assignment` come to QAPLIB's best values, against SciPy's FAQ?
+
+    A cell holds the mean time for an instance. Then come the mean, the median and the worst excess
+    over the best known value, in percent, and the number of instances that reach that value.
+    """
     if data is None:
         return
     instances = list(graphs.qaplib(data).values())
@@ -119,8 +133,7 @@ def qap(data: Path | None) -> Iterator[Table]:
         job("FAQ", partial(_faq_qap, instances, 1), compiled=False),
         job("FAQ, best of 16", partial(_faq_qap, instances, 16), compiled=False),
     ]
-    title = "Time an instance, and mean percent above the best known value"
-    yield Table(title, jobs, peers=False, digits=".2f")
+    yield Table("QAPLIB", jobs, peers=False, digits=".2f")
 
 
 SUITES = (matching, precision, qap)

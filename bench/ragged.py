@@ -151,7 +151,10 @@ def _with_compilations(output: tuple) -> tuple[float, str]:
 
 
 def collections(data: Path | None) -> Iterator[Table]:
-    """How long do collections of small problems take, against a Python loop over POT?"""
+    """How long do collections of small problems take, against a Python loop over POT?
+
+    The "difference" is the largest relative difference of a transport cost from POT's.
+    """
     for shape in ((20, 24), (36, 36), (64, 64)):
         jobs = []
         for seed in range(4):
@@ -161,7 +164,7 @@ def collections(data: Path | None) -> Iterator[Table]:
             jobs += [job("jaxcouple", partial(_under_vmap, *peer))]
             jobs += [job("POT `emd2`", partial(_emd2_loop, *peer))]
         title = f"`exact_transport` under `vmap`, {shape[0]}×{shape[1]}, float32"
-        yield Table(f"{title}: time a solve, and the worst difference", jobs, drawn=True)
+        yield Table(f"{title}: time for each problem, and difference", jobs, drawn=True)
 
     jobs = []
     for seed in range(6):
@@ -177,10 +180,11 @@ def collections(data: Path | None) -> Iterator[Table]:
     job = partial(Job, judge=partial(_worst_difference, partial(_pot, 200)), x64=False)
     jobs = [
         job(name, label, prepare, first_call=first, compiled=prepare.func is _ours)
-        for name, first in (("in a new process", True), ("again", False))
+        for name, first in (("first call, with compilation", True), ("later calls", False))
         for label, prepare in (("jaxcouple", partial(_ours, 200)), ("POT", partial(_pot, 200)))
     ]
-    yield Table("`batch.wasserstein`, 200 digits, float32: time and the worst difference", jobs)
+    title = "`batch.wasserstein`, all pairs of 200 digits, float32: time and difference"
+    yield Table(title, jobs, averaged=False)
 
     job = partial(Job, "100 digits", judge=_nothing, x64=False)
     jobs = [
@@ -188,7 +192,9 @@ def collections(data: Path | None) -> Iterator[Table]:
         job("POT `sinkhorn2`", partial(_pot_sinkhorn, 100), compiled=False),
         job("OTT-JAX under `vmap`", partial(_ott, 100)),
     ]
-    yield Table(f"The same at ε = {DIGITS_EPSILON}, to 1e-5, compilation apart", jobs, limit=300)
+    title = f"`batch.wasserstein` at ε = {DIGITS_EPSILON}, to error 1e-5, after compilation"
+    key = "That ε is a hundredth of the largest squared distance in an 8×8 image."
+    yield Table(title, jobs, limit=300, key=key)
 
     job = partial(Job, solver="jaxcouple", x64=False, compiled=False, alone=True)
     jobs = [job("all 1,797 digits", prepare=_all_digits, judge=_with_memory)]
@@ -196,8 +202,12 @@ def collections(data: Path | None) -> Iterator[Table]:
         job(f"`batch.map` of `{name}`", prepare=partial(_mapped, name), judge=_with_compilations)
         for name in ("entropic_transport", "exact_transport")
     ]
-    title = "1.6 million pairs, and 1,000 problems with sides of 10 to 300: time and failures"
-    yield Table(f"{title}, with compilation", jobs, peers=False, digits=".0f", limit=600)
+    key = (
+        "The first row is `batch.wasserstein` on 1.6 million pairs. Each of the others solves "
+        "1,000 problems with 10 to 300 rows and columns. A cell holds the time with compilation, "
+        "the number of solves that did not converge, and the peak memory or the compilations."
+    )
+    yield Table("Large collections", jobs, peers=False, digits=".0f", limit=600, key=key)
 
 
 SUITES = (collections,)

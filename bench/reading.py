@@ -63,7 +63,8 @@ def _memory(memory: PeakMemory) -> tuple[float, str]:
 def reading(data: Path | None) -> Iterator[Table]:
     """How long does `read_graph` take on a large file?
 
-    The peer is `numpy.loadtxt(dtype=str)`, which only splits the fields.
+    The peer is `numpy.loadtxt(dtype=str)`, which only splits the fields. "Added" is how far the
+    reading raised the peak memory of the process, and "in all" is that peak.
     """
     sizes = [("ids", 10**5), *((form, 10**6) for form in _FORMS), ("ids", 10**7)]
     job = partial(Job, judge=_memory, compiled=False, alone=True)

@@ -1,6 +1,7 @@
 """Tables and time-against-error plots."""
 
 import math
+import textwrap
 from collections.abc import Iterable
 from pathlib import Path
 from statistics import geometric_mean
@@ -12,6 +13,8 @@ from bench.measure import Job, Outcome
 
 # The most panels side by side.
 _PANELS = 4
+# The width at which a key is wrapped.
+_LINE = 100
 
 
 class Table(NamedTuple):
@@ -24,6 +27,8 @@ class Table(NamedTuple):
     digits: str = ".1e"  # the format of a judge's figure
     limit: float = 60  # seconds a run
     drawn: bool = False  # whether the problems are draws of one kind, whose range matters
+    averaged: bool = True  # whether a geometric mean over the rows means anything
+    key: str = ""  # a paragraph under the title, which explains the rows and the cells
 
 
 def _unique(names: Iterable[str]) -> list[str]:
@@ -73,6 +78,12 @@ def _fastest(outcomes: list[Outcome]) -> Outcome:
     )
 
 
+def heading(table: Table) -> str:
+    """The title, and the key if there is one."""
+    key = textwrap.wrap(table.key, _LINE, break_on_hyphens=False)
+    return "".join(f"{part}\n\n" for part in (f"## {table.title}", "\n".join(key)) if part)
+
+
 def markdown(table: Table, outcomes: list[Outcome]) -> str:
     solvers = _unique(outcome.job.solver for outcome in outcomes)
     problems = _unique(outcome.job.problem for outcome in outcomes)
@@ -83,12 +94,12 @@ def markdown(table: Table, outcomes: list[Outcome]) -> str:
             f"{describe(other, table.digits)} {_ratio([(ours, other)])}".strip() for other in others
         ]
         lines.append([name, describe(ours, table.digits), *cells])
-    if len(solvers) > 1 and len(rows) > 1:
+    if table.averaged and len(solvers) > 1 and len(rows) > 1:
         means = [_ratio([(row[0], row[k]) for row in rows]) for k in range(1, len(solvers))]
         lines.append(["geometric mean", "", *means])
     if table.drawn:
         lines.append(["range", "", *(_range(rows, k) for k in range(1, len(solvers)))])
-    text = f"## {table.title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    text = heading(table) + "".join(f"| {' | '.join(line)} |\n" for line in lines)
     if table.peers and len(solvers) > 2:
         ratio = _ratio([(row[0], _fastest(row[1:])) for row in rows])
         text += f"\nAgainst the fastest of the others on each problem: {ratio or 'no ratio'}.\n"

@@ -131,7 +131,7 @@ _PATHS: dict[str, tuple[Setup, bool, dict | None]] = {
         False,
         None,
     ),
-    "in turn: 256 of 64×64, ε = 0.001, to 1e-4": (
+    "batches: 256 of 64×64, ε = 0.001, to 1e-4": (
         lambda: (
             jax.vmap(_plan(jc.entropic_transport, epsilon=1e-3, tol=1e-4)),
             (problems.batch(256, 64),),
@@ -158,13 +158,20 @@ def _unconverged(output: tuple) -> float:
 
 
 def fast_paths(data: Path | None) -> Iterator[Table]:
-    """What does each fast path gain, on a problem that it is meant for?"""
+    """What does each fast path gain, on a problem that it is meant for?
+
+    A fast path is special code for one kind of problem. Each row names one, which [the
+    design](../design.md#fast-paths) explains, and then the problem. The points are Gaussian, and
+    their squared distances are not rescaled. "Gumbel" is the problem of that name in
+    [everyday](everyday.md).
+    """
     jobs = [
         Job(name, label, partial(_prepared, name, with_it), _unconverged, x64=x64, takes_turns=True)
         for name, (_, x64, _) in _PATHS.items()
         for label, with_it in (("with it", True), ("without", False))
     ]
-    yield Table("Time, and the solves that did not converge", jobs, peers=False, digits=".0f")
+    title = "Time, and the number of solves that did not converge"
+    yield Table(title, jobs, peers=False, digits=".0f", averaged=False)
 
 
 def _gromov(cost: Any) -> tuple:
@@ -207,7 +214,7 @@ def vmap(data: Path | None) -> Iterator[Table]:
             for count, size in batches
             for label, how in (("lax.map", False), ("vmap", True))
         ]
-        title = f"{kind}, float32: time, and the solves that did not converge"
+        title = f"{kind}, float32: time, and the number of solves that did not converge"
         yield Table(title, jobs, peers=False, digits=".0f")
 
 

@@ -61,7 +61,13 @@ def entropic(data: Path | None) -> Iterator[Table]:
 def defaults(data: Path | None) -> Iterator[Table]:
     """Does entropic transport converge with its default settings, in float32 and float64?
 
-    The problems include a pair of images from every class of DOTmark.
+    The problems include a pair of images from every class of DOTmark. A cell holds the time, the
+    marginal error and the status.
+
+    This suite times a plain call, which returns the whole result. The others time a jitted function
+    that returns only the plan, which on the easiest problems can be three times as fast. The whole
+    result takes a further pass over the matrix for `linear`. And the memory allocator may give the
+    call's buffers back to the system, so that each call has to fetch them again.
     """
     cases = problems.transport_problems(None)
     if data is not None:
@@ -82,7 +88,12 @@ def defaults(data: Path | None) -> Iterator[Table]:
 
 
 def methods(data: Path | None) -> Iterator[Table]:
-    """Which of our methods for entropic transport is the fastest?"""
+    """Which of our methods for entropic transport is the fastest?
+
+    The columns are the values of [`method`](../guide.md#choosing-a-method). `PSN`, the default,
+    combines Sinkhorn iterations with Newton steps. `IPEOT` takes Sinkhorn iterations at a falling
+    ε.
+    """
     for epsilon in EPSILONS[:2]:
         jobs = [
             Job(
@@ -99,7 +110,11 @@ def methods(data: Path | None) -> Iterator[Table]:
 
 
 def transition(data: Path | None) -> Iterator[Table]:
-    """How much does `init` save when the same score is solved at a rising strength?"""
+    """How much does `init` save when one score matrix is solved again at ever larger β?
+
+    `softassign` runs 36 times, at β = γ log n for a rising γ. A cell holds the mean time of a
+    solve, the last plan's marginal error, and the iterations of all 36 solves together.
+    """
     size, gammas = 2000, range(5, 41)
     scores = {"uniform": problems.uniform(size)[0], "cloud": -problems.cloud(size=size)[0]}
     for method in (jc.Sinkhorn(), jc.PSN()):
@@ -116,14 +131,18 @@ def transition(data: Path | None) -> Iterator[Table]:
             for label, warm in (("with init", True), ("from scratch", False))
         ]
         schedule = f"γ = {gammas[0]}, {gammas[1]}, …, {gammas[-1]}"
-        title = (
-            f"{type(method).__name__}, n = {size}, float32, {schedule}: time a solve, steps in all"
-        )
-        yield Table(title, jobs)
+        yield Table(f"{type(method).__name__}, n = {size}, float32, {schedule}", jobs)
 
 
 def euclidean(data: Path | None) -> Iterator[Table]:
-    """How long does a 1000×1000 Euclidean projection take, against RegOT and jaxopt?"""
+    """How long does `project_euclidean` take, against RegOT and jaxopt?
+
+    It finds the doubly stochastic matrix that is nearest to a given 1000×1000 matrix, in the
+    Frobenius norm. That is transport with a quadratic regulariser.
+
+    Each row names the given matrix. Its entries are uniform on [0, 1], or standard normal, or minus
+    the squared distances between the pixels of a 32×32 image, divided by the largest.
+    """
     normal = np.random.default_rng(0).normal(size=(problems.SIZE, problems.SIZE))
     matrices = {
         "uniform": problems.uniform()[0],
@@ -256,7 +275,7 @@ def compilation(data: Path | None) -> Iterator[Table]:
     }
     first = partial(Job, solver="jaxcouple", judge=judges.unjudged, x64=False, first_call=True)
     jobs = [first(name, prepare=prepare) for name, prepare in calls.items()]
-    yield Table("Other first calls, on small problems in float32", jobs)
+    yield Table("Other first calls, in float32", jobs)
 
 
 SUITES = {

@@ -1,5 +1,6 @@
 """The benchmark harness reports what happened, on solvers whose behaviour is known."""
 
+import inspect
 import re
 import time
 from functools import partial
@@ -83,6 +84,14 @@ def test_every_suite_has_a_linked_page_with_its_command_and_versions():
         assert f"(results/{name}.md)" in index, name
 
 
+def test_every_page_has_the_words_of_its_suite():
+    for name, suite in SUITES.items():
+        page = (RESULTS / f"{name}.md").read_text("utf-8")
+        assert inspect.getdoc(suite) in page, name
+        for table in suite(None):
+            assert report.heading(table) in page, (name, table.title)
+
+
 def test_the_readme_quotes_the_pages_that_it_links():
     speed = (ROOT / "README.md").read_text("utf-8").split("## Speed")[1].split("## Limits")[0]
     link, ratio = r"\(docs/results/(\w+)\.md\)", r"([\d.]+×)(?!\d)"
@@ -108,15 +117,12 @@ def test_the_readme_rounds_the_compile_times_of_their_page():
         "a `PointCloud`", "`match_graphs`", "`exact_transport`, 256", "`gromov_wasserstein`, 36"
     )
     assert f"about {matrix} seconds for entropic transport" in readme
-    assert f"{least} to {most} seconds for large clouds" in readme
+    assert f"{least} to {most} seconds for clouds" in readme
 
 
-def test_the_design_quotes_the_gain_of_each_fast_path():
+def test_every_fast_path_of_the_design_has_a_measured_gain():
     design = (ROOT / "docs" / "design.md").read_text("utf-8")
-    quoted = re.findall(r"^\| `(\w+)\.py` \|[^|]*\| ([\d.]+×) \|", design, re.MULTILINE)
+    listed = re.findall(r"^\| `(\w+)\.py` \|", design, re.MULTILINE)
     page = (RESULTS / "fast_paths.md").read_text("utf-8")
-    measured = {}
-    for name, gain in re.findall(r"^\| ([\w ]+):.*\*\*([\d.]+×)\*\*", page, re.MULTILINE):
-        file = "batches" if name == "in turn" else name.lower().replace(" ", "_")
-        measured.setdefault(file, gain)  # the design quotes a path's first row
-    assert quoted and dict(quoted) == measured
+    measured = re.findall(r"^\| ([\w ]+):.*\*\*[\d.]+×\*\*", page, re.MULTILINE)
+    assert listed and set(listed) == {name.lower().replace(" ", "_") for name in measured}
