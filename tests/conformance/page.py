@@ -15,15 +15,16 @@ TEMPLATE = """\
 
 Can `exact_transport` take a `Grid`? Is there a gradient in `rho`? This page lists what each
 function takes, and in which arguments it has a derivative. Every cost that a function takes works
-with each of its marginals and methods, under `jit` and under `vmap`. Anything that is not listed
-raises a `ValueError` that says what does work.
+with each of its marginals and methods, under `jit` and under `vmap`. A cost, marginal or method
+that is not listed raises a `ValueError` that says what does work.
 
 ## Costs
 
 A [`PointCloud`](clouds.md) may have any of its costs: {metrics}. A sparse adjacency matrix is JAX's
 `BCOO` or `BCSR`, or SciPy's. SciPy's cannot be traced, so it cannot be the argument of `jit`,
 `vmap` or a derivative. "Stored" means that the function builds the whole cost matrix in memory, and
-so accepts at most {most} × {most} pairs.
+so accepts at most {most} × {most} pairs. `gromov_wasserstein` also stores its clouds' costs, unless
+all of them are `"sqeuclidean"` or `"cosine"`.
 
 {costs}
 
@@ -41,8 +42,9 @@ In each row, every output is differentiable with respect to every argument, in f
 reverse mode. For a cost, that means with respect to a matrix's entries, a cloud's points, the
 arrays that its cost function closes over, or a grid's axes. `rho` is the penalty weight of a
 `Relaxed` marginal. "Order" says whether only first derivatives are available, or those of any
-order. `tol`, `max_iter`, `init` and `method` are constants. [Derivatives](derivatives.md) gives
-their cost and accuracy.
+order. `tol`, `max_iter`, `init` and `method` are constants. A plan or potential that is not listed
+is a constant too: its derivative is 0 and nothing is raised, unless the note says otherwise.
+[Derivatives](derivatives.md) gives their cost and accuracy.
 
 {derivatives}
 
@@ -66,14 +68,16 @@ alone, or `hessian`.
 The tables allow {problems:,} problems, with a few dozen cells each. Most choices do not affect one
 another, so the tests take two samples of the cells, which `samples.py` draws with a fixed seed.
 Each is a covering array: for certain small groups of choices, it holds every combination of their
-values. The first sample is only traced, and the second is compiled and run.
+values. The first sample is only traced, and the second is compiled and run. "Covers" describes the
+whole sample, which `make test-all` runs. `make test` runs a part of it that covers fewer and
+smaller groups of choices.
 
 | Sample | Covers | Checks | Cells in `make test` | In `make test-all` |
 |---|---|---|---|---|
-| Traced | every transformation in every argument, of each function or of one that shares its \
-solver; `grad` and `vmap` in every argument of every function; `grad` in every argument with every \
-kind of cost and marginal, for the KL and the Euclidean solver; every size with every method and \
-kind of marginal | \
+| Traced | `grad` and `vmap` in every argument of every function. The other transformations in \
+every argument, for one of the functions that share a solver. For the KL and the Euclidean solver, \
+`grad` in every argument with every kind of cost and marginal. Every size with every method and \
+kind of marginal. | \
 that `jax.eval_shape` succeeds, with the right shapes and dtypes | \
 {traced} |
 | Compiled | every pair among function, kind of cost, kind of marginal, method, start, float32 or \

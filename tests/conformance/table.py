@@ -251,7 +251,7 @@ TABLE = {
         sides=(),
         options=(("key",), ("key", "count")),
         controls=(),
-        cost_note="a plan from it",
+        cost_note="pass the solved plan",
     ),
     "assign": Function(
         "Assignment",
