@@ -144,9 +144,10 @@ def _judge(output: Any) -> float:
 def everyday(data: Path | None) -> Iterator[Table]:
     """How do we compare with a fixed number of Sinkhorn iterations, written by hand?
 
-    Many models run 3 to 20 iterations and never check the result. We solve to the same error, or
-    to 1e-5 if that is larger, and check it. The batches of 4×4 and 6×6 always go to 1e-5. The
-    hand-written loop is the first column here, so a ratio under 1 means that we are faster.
+    Many models run 3 to 20 iterations and never check the result. We solve to the loop's error, or
+    to 1e-5 if the loop does better than that, and check it. The batches of 4×4 and 6×6 always go to
+    1e-5. The hand-written loop is the first column here, so a ratio under 1 means that we are
+    faster.
 
     `Unrolled` is our method that runs as many iterations as the loop does. The rows are:
 

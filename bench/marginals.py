@@ -161,6 +161,10 @@ def capacities(data: Path | None) -> Iterator[Table]:
     own. With "mass 0.8", both sides are `AtMost`, and 80% of the mass moves. "Balanced" solves the
     same cost with plain weights, for comparison. POT runs `entropic_partial_wasserstein`, or
     `partial_wasserstein` in the last table.
+
+    With capacities, the entropic error is the L1 distance between the plan's sums and those that
+    optimality asks for, plus the error in the total mass. In the last table, the error is the
+    relative difference from POT's optimal cost for the same problem.
     """
     for epsilon in (*EPSILONS, None):
         jobs, target = [], TARGET if epsilon else EXACT_TARGET

@@ -175,7 +175,11 @@ def collections(data: Path | None) -> Iterator[Table]:
             job("POT", partial(exact.pot, source)),
         ]
     title = "Unsquared distances, 900 normal points against 1100 in a square, float64: time and gap"
-    yield Table(title, jobs, drawn=True)
+    key = (
+        "For comparison, these are single large problems, of the kind on which POT does best. The "
+        "suite [exact](exact.md) covers large problems in general."
+    )
+    yield Table(title, jobs, drawn=True, key=key)
 
     job = partial(Job, judge=partial(_worst_difference, partial(_pot, 200)), x64=False)
     jobs = [
