@@ -147,15 +147,15 @@ def everyday(data: Path | None) -> Iterator[Table]:
     Many models run 3 to 20 iterations and never check the result. We solve to the loop's error, or
     to 1e-5 if the loop does better than that, and check it. The batches of 4×4 and 6×6 always go to
     1e-5. The hand-written loop is the first column here, so a ratio under 1 means that we are
-    faster.
-
-    `Unrolled` is our method that runs as many iterations as the loop does. The rows are:
+    faster. The rows are:
 
     - **4×4 and 6×6:** a large batch of tiny Gaussian scores, with 20 iterations.
     - **routing:** the scores of tokens for the experts of a mixture, with 3 iterations.
     - **SwAV:** cosines between samples and prototypes at temperature 0.05, with 3 iterations.
     - **Gumbel:** Gumbel-Sinkhorn at the given temperature, with 20 iterations.
     - **one 16×16:** a single matrix of Gaussian scores, with 20 iterations.
+
+    `Unrolled` is our method that runs as many iterations as the loop does.
     """
     solvers = {"by hand": by_hand, "jaxcouple": default, "Unrolled": unrolled, "OTT-JAX": ott}
     job = partial(Job, judge=_judge, x64=False, takes_turns=True)
