@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import kl_div
 
 import jaxcouple as jc
+from jaxcouple._matching.fixed_point.trust import Damping
 from tests.helpers import INF, NAN, close, status
 
 rng = np.random.default_rng(0)
@@ -116,10 +117,23 @@ def block_graph(rng, size, communities):
     return 1.0 * (edges + edges.T)
 
 
-# On the last four, undamped Newton steps jump back and forth across the fixed point.
-@pytest.mark.parametrize(
-    ("seed", "mass"), [*((k, 0.99) for k in range(8)), (53, 0.99), (28, 0.9), (1, 0.5), (12, 0.5)]
-)
+def test_damping_ends_a_jump_back_and_forth():
+    """The fixed point is 0. A plain step lands on it, and Newton's step lands far beyond."""
+    plan, previous = np.full((1, 1), 0.01), np.inf
+    damping = Damping(limit=0.0, move=0 * plan)
+    for _ in range(150):
+        delta = -8 * plan
+        damping, previous = damping.adjusted(delta, abs(delta).sum(), previous), abs(delta).sum()
+        extra = damping.fraction(-7 * plan, -plan) * -7 * plan
+        plan, damping = extra, damping._replace(move=extra)
+    assert abs(plan).sum() < 1e-9
+
+
+# On these, Newton steps jump back and forth across the fixed point if they are damped too little.
+JUMPY = (53, 0.99), (154, 0.99), (406, 0.99), (28, 0.9), (1033, 0.9), (1, 0.5), (12, 0.5)
+
+
+@pytest.mark.parametrize(("seed", "mass"), [*((k, 0.99) for k in range(8)), *JUMPY])
 def test_partial_matching_of_block_graphs_converges(seed, mass):
     rng = np.random.default_rng(seed)
     a, b = block_graph(rng, 30, 2), block_graph(rng, 36, 3)

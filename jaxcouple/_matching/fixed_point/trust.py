@@ -29,6 +29,9 @@ _OVERSHOOT_COSINE = 0.5
 # After a step that did not overshoot, the damping limit may grow to this multiple of its length. An
 # overshoot halves the limit, so a factor of 2 could cycle.
 _LIMIT_GROWTH = 1.5
+# The damping limit is at least this fraction of the plain step. That step goes to the optimum along
+# its line, so adding as much again would mirror the plan about the fixed point, for ever.
+_LEAST_LIMIT = 0.5
 
 
 class TrustRegion(NamedTuple):
@@ -107,6 +110,7 @@ class Damping(NamedTuple):
         return Damping(limit, jnp.zeros_like(self.move))
 
     def fraction(self, move: Array, plain: Array) -> Float[Array, ""]:
-        """The fraction of `move` to add to the plain step. The limit is at least `plain`'s norm."""
-        length, limit = jnp.linalg.norm(move), jnp.maximum(self.limit, jnp.linalg.norm(plain))
+        """The fraction of `move` to add to the plain step `plain`."""
+        length = jnp.linalg.norm(move)
+        limit = jnp.maximum(self.limit, _LEAST_LIMIT * jnp.linalg.norm(plain))
         return jnp.where(length > limit, limit / length, 1)
