@@ -161,9 +161,9 @@ def fast_paths(data: Path | None) -> Iterator[Table]:
     """What does each fast path gain, on a problem that it is meant for?
 
     A fast path is special code for one kind of problem. Each row names one, which [the
-    design](../design.md#fast-paths) explains, and then the problem. The points are Gaussian, and
-    their squared distances are not rescaled. "Gumbel" is the problem of that name in
-    [everyday](everyday.md).
+    design](../design.md#fast-paths) explains, and then the problem. In the rows for landmarks, mesh
+    and symmetric, the points are Gaussian, and their squared distances are not rescaled. "Gumbel"
+    is the problem of that name in [everyday](everyday.md).
     """
     jobs = [
         Job(name, label, partial(_prepared, name, with_it), _unconverged, x64=x64, takes_turns=True)

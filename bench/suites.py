@@ -64,10 +64,11 @@ def defaults(data: Path | None) -> Iterator[Table]:
     The problems include a pair of images from every class of DOTmark. A cell holds the time, the
     marginal error and the status.
 
-    This suite times a plain call, which returns the whole result. The others time a jitted function
-    that returns only the plan, which on the easiest problems can be three times as fast. The whole
-    result takes a further pass over the matrix for `linear`. And the memory allocator may give the
-    call's buffers back to the system, so that each call has to fetch them again.
+    This suite times a plain call, which returns the whole result. The suite
+    [entropic](entropic.md) times a jitted function that returns only the plan, which on the easiest
+    problems can be several times as fast. The whole result takes a further pass over the matrix for
+    `linear`. And the memory allocator may give the call's buffers back to the system, so that each
+    call has to fetch them again.
     """
     cases = problems.transport_problems(None)
     if data is not None:
